@@ -1,0 +1,81 @@
+//! The commands: one file each, for arguments and printing.
+
+mod arm;
+mod check;
+mod collect;
+mod guard;
+mod install;
+mod last;
+mod modules;
+mod output;
+mod pack;
+mod plan;
+mod restore;
+mod shutdown;
+mod uninstall;
+
+use clap::{Parser, Subcommand};
+use std::ffi::OsString;
+use std::io;
+use std::path::Path;
+use std::process::ExitCode;
+
+/// Shuts a Linux machine down with every mount and device released.
+#[derive(Parser)]
+#[command(name = "pivotdown", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+// Each command's help is the doc comment of its arguments.
+#[derive(Subcommand)]
+enum Command {
+    Install(install::Arguments),
+    Uninstall(uninstall::Arguments),
+    Check(check::Arguments),
+    Plan(plan::Arguments),
+    Last(last::Arguments),
+    Modules(modules::Arguments),
+    Pack(pack::Arguments),
+    Restore(restore::Arguments),
+    Arm(arm::Arguments),
+    Guard(guard::Arguments),
+    Collect(collect::Arguments),
+}
+
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    output::start_logging();
+    dispatch(arguments).unwrap_or_else(|error| {
+        if is_closed_pipe(&error) {
+            return ExitCode::SUCCESS;
+        }
+        log::error!("{error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
+    match &arguments[..] {
+        [name, rest @ ..] if Path::new(name).ends_with("shutdown") => return shutdown::run(rest),
+        [_, command, rest @ ..] if command == "shutdown" => return shutdown::run(rest),
+        _ => {}
+    }
+    match Cli::parse_from(arguments).command {
+        Command::Install(arguments) => install::run(arguments),
+        Command::Uninstall(arguments) => uninstall::run(arguments),
+        Command::Check(arguments) => check::run(arguments),
+        Command::Plan(arguments) => plan::run(arguments),
+        Command::Last(arguments) => last::run(arguments),
+        Command::Modules(arguments) => modules::run(arguments),
+        Command::Pack(arguments) => pack::run(arguments),
+        Command::Restore(arguments) => restore::run(arguments),
+        Command::Arm(arguments) => arm::run(arguments),
+        Command::Guard(arguments) => guard::run(arguments),
+        Command::Collect(arguments) => collect::run(arguments),
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}

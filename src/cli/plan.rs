@@ -1,0 +1,8 @@
+//! `pivotdown plan`
+
+#[derive(clap::Args)]
+pub struct Arguments {}
+
+pub fn run(_: Arguments) -> anyhow::Result<std::process::ExitCode> {
+    anyhow::bail!("plan is not built yet")
+}

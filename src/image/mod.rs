@@ -1,0 +1,1 @@
+//! Finds an initramfs and reads it.

@@ -1,0 +1,1 @@
+//! Puts pivotdown in force on a machine, and takes it out again.

@@ -1,0 +1,30 @@
+//! The last program a Linux machine runs. `docs/architecture.md` is the map of this crate.
+
+mod action;
+mod cli;
+mod hooks;
+mod image;
+mod install;
+mod options;
+mod pid1;
+mod ramfs;
+mod report;
+mod schedule;
+mod storage;
+#[allow(unsafe_code)]
+mod sys;
+mod teardown;
+mod text;
+
+#[cfg(fuzzing)]
+pub mod fuzz;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+/// Plays the role that the program's name, its arguments and its process id select.
+///
+/// As PID 1 this takes the machine down, and returns only in a container.
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    cli::run(arguments)
+}

@@ -1,0 +1,1 @@
+//! shutdown(8): times, warnings, asking the init.

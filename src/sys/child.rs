@@ -1,0 +1,1 @@
+//! Starts programs in a clean state.
