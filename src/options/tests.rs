@@ -1,0 +1,214 @@
+use super::*;
+use std::fs;
+use std::os::unix::fs::symlink;
+
+fn parse(text: impl AsRef<[u8]>, syntax: Syntax) -> (Options, Vec<String>) {
+    let mut options = Options::default();
+    let problems = options.apply_text(text.as_ref(), syntax);
+    (options, problems.iter().map(|(_, problem)| problem.to_string()).collect())
+}
+
+fn seconds(count: u64) -> Option<Duration> {
+    Some(Duration::from_secs(count))
+}
+
+fn write(root: &Path, file: &str, content: impl AsRef<[u8]>) {
+    fs::create_dir_all(root.join(file).parent().unwrap()).unwrap();
+    fs::write(root.join(file), content).unwrap();
+}
+
+#[test]
+fn sets_every_option() {
+    let line = "ro rd.break=pre-shutdown rd.break=mount rd.break=shutdown rd.shell=0 rd.debug \
+        rd.emergency=halt rd.ctty=ttyS0 rd.shutdown.timeout.umount=0 rd.shutdown.timeout.hook=2min \
+        rd.shutdown.timeout.kill=0 rd.shutdown.timeout=7 3 rd.shutdown.root=minimal #x it's \
+        rd.shutdown.onfailure=minimal \"rd.shutdown.report=/My Reports\" rd.luks.uuid=1 rd.break";
+    let expected = Options {
+        break_pre_shutdown: true,
+        break_shutdown: true,
+        shell: Some(false),
+        debug: true,
+        emergency: Some(Action::Halt),
+        ctty: Some("ttyS0".into()),
+        operation_timeout: None,
+        hook_timeout: seconds(120),
+        total_timeout: seconds(7),
+        kill_timeout: seconds(0),
+        root: Root::Minimal,
+        on_failure: OnFailure::Minimal,
+        report: ReportPlace::Directory("/My Reports".into()),
+    };
+    assert_eq!(parse(line, Syntax::Kernel), (expected, vec![]));
+}
+
+#[test]
+fn reads_times() {
+    for text in ["90", "90s", "90 S", "1.5min", "1m30s", "1 min 30 sec", "90000ms", "0.025h"] {
+        assert_eq!(parse_duration(text.as_bytes()), seconds(90), "{text}");
+    }
+    assert_eq!(parse_duration(b"0.0001"), Some(Duration::from_millis(1)));
+    for text in ["", "s", "-1", "1e3", "1h 30", "1 2", "1,5", "31d", "1.2.3", "9 x", "nan", "1:30"]
+    {
+        assert_eq!(parse_duration(text.as_bytes()), None, "{text}");
+    }
+}
+
+#[test]
+fn later_sources_win() {
+    let sources = [
+        "etc/pivotdown.conf",
+        "run/initramfs/etc/cmdline.d/10-a.conf",
+        "run/initramfs/etc/cmdline.d/9-b.conf",
+        "run/initramfs/etc/cmdline",
+        "proc/cmdline",
+        "run/initramfs/cmdline.d/a.conf",
+    ];
+    let root = tempfile::tempdir().unwrap();
+    let root = root.path();
+    write(root, "run/initramfs/cmdline.d/z.conf.bak", "rd.shutdown.timeout=99");
+    for (count, file) in (1..).zip(sources) {
+        write(root, file, format!("rd.shutdown.timeout={count}"));
+        let (options, warnings) = Options::load_under(root, &root.join("run/initramfs"));
+        assert_eq!((options.total_timeout, warnings), (seconds(count), vec![]), "{file}");
+    }
+    let pivoted = root.join("run/initramfs");
+    assert_eq!(Options::load_under(&pivoted, &pivoted).0.total_timeout, seconds(6));
+}
+
+#[test]
+fn a_warning_says_where_and_what_and_changes_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    let root = root.path();
+    write(root, CONFIGURATION, "# limits\r\n\r\nrd.shutdown.timeout=soon\x1b\r\ntimeout.hook=1");
+    write(root, "etc/cmdline", "rd.shutdown.timeout = 5\nrd.shutdown.root=\"minimal");
+    write(root, "proc/cmdline", "rd.shutdwon.timeout=5 rd.shutdown.timeout.unmount rd.timeout=1");
+    write(root, "cmdline.d/a.conf", "rd.break=preshutdown rd.shutdown.report=boot");
+    let (options, warnings) = Options::load_under(root, root);
+    assert_eq!(options, Options::default());
+    let prefix = format!("{}/", root.display());
+    let lines: Vec<_> = warnings.iter().map(|it| it.to_string().replace(&prefix, "")).collect();
+    let expected = [
+        r"etc/pivotdown.conf:3: ignoring rd.shutdown.timeout=soon\x1b: it takes a time",
+        "etc/pivotdown.conf:4: ignoring the unknown option timeout.hook: did you mean rd.shutdown.timeout.hook?",
+        "etc/cmdline:1: ignoring rd.shutdown.timeout, which has no value",
+        "etc/cmdline:2: ignoring rd.shutdown.root: its quote is never closed",
+        "proc/cmdline:1: ignoring the unknown option rd.shutdwon.timeout: did you mean rd.shutdown.timeout?",
+        "proc/cmdline:1: ignoring the unknown option rd.shutdown.timeout.unmount: did you mean rd.shutdown.timeout.umount?",
+        "cmdline.d/a.conf:1: ignoring rd.break=preshutdown: it takes pre-shutdown or shutdown",
+        "cmdline.d/a.conf:1: ignoring rd.shutdown.report=boot: it takes auto, off, efi or an absolute",
+    ];
+    assert_eq!(lines.len(), expected.len(), "{lines:#?}");
+    for (line, start) in lines.iter().zip(expected) {
+        assert!(line.starts_with(start), "{line}");
+    }
+}
+
+#[test]
+fn odd_files_neither_block_nor_flood() {
+    let root = tempfile::tempdir().unwrap();
+    let root = root.path();
+    write(root, CONFIGURATION, "junk ".repeat(1000) + "rd.debug");
+    write(root, "etc/cmdline.d/huge.conf", " ".repeat(100_000));
+    symlink("/dev/null", root.join("etc/cmdline.d/masked.conf")).unwrap();
+    nix::unistd::mkfifo(&root.join("etc/cmdline"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let (options, warnings) = Options::load_under(root, root);
+    assert!(options.debug);
+    let last: Vec<_> = warnings[20..].iter().map(|it| it.problem.to_string()).collect();
+    let expected = [
+        "and 980 more problems",
+        "ignoring this file: larger than 64 KiB",
+        "ignoring this file: not a regular file",
+    ];
+    assert_eq!(last, expected);
+}
+
+#[test]
+fn an_empty_value_does_not_swallow_the_next_option() {
+    let (options, problems) = parse("rd.ctty = rd.debug", Syntax::Own);
+    assert!(options.debug && options.ctty.is_none());
+    assert_eq!(problems.len(), 1);
+}
+
+#[test]
+fn every_way_of_typing_gives_the_same_options() {
+    let settings: [(&str, &[&str]); 4] = [
+        ("rd.shutdown.timeout", &["180", "180s", "3min", "3MIN", "3 min", "2min 60s"]),
+        ("rd.shutdown.root", &["minimal", "Minimal", "MINIMAL"]),
+        ("rd.shell", &["0", "No", "OFF", "false"]),
+        ("rd.shutdown.report", &["/Boot/é#1"]),
+    ];
+    let expected = Options {
+        total_timeout: seconds(180),
+        root: Root::Minimal,
+        shell: Some(false),
+        report: ReportPlace::Directory("/Boot/é#1".into()),
+        ..Options::default()
+    };
+    let mut random = fastrand::Rng::with_seed(8);
+    for round in 0..2000 {
+        let syntax = [Syntax::Own, Syntax::Dracut][round % 2];
+        let mut text = String::new();
+        for (key, values) in settings {
+            let mut pick = |choices: &[&'static str]| *random.choice(choices).unwrap();
+            let signs: &[_] =
+                if syntax == Syntax::Own { &["=", " = ", "\t=", "= "] } else { &["="] };
+            let value = pick(&["{}", "\"{}\"", "'{}'", "“{}”"]).replace("{}", pick(values));
+            let before = pick(&["", "  ", "\u{feff}", "\n\n", " # it's rd.debug\n"]);
+            let after = pick(&["\n", "\r\n", "\r", " ", "\u{a0}\n", " # rd.debug\r\n"]);
+            text += &[before, key, pick(signs), &value, after].concat();
+        }
+        let utf16 = || "\u{feff}".encode_utf16().chain(text.encode_utf16());
+        let content = match random.u8(..4) {
+            0 => utf16().flat_map(u16::to_le_bytes).collect(),
+            1 => utf16().flat_map(u16::to_be_bytes).collect(),
+            _ => text.clone().into_bytes(),
+        };
+        assert_eq!(parse(content, syntax), (expected.clone(), vec![]), "{text:?}");
+    }
+}
+
+#[test]
+fn any_bytes_give_only_printable_warnings() {
+    let pieces: [&[u8]; 14] = [
+        b"rd.shutdown.timeout",
+        b"rd.break",
+        b"=",
+        b"\"",
+        b"'",
+        b" ",
+        b"\n",
+        b"#",
+        b"9",
+        b".",
+        b"min",
+        b"\0",
+        b"\xff\xfe",
+        b"\x1b",
+    ];
+    let mut random = fastrand::Rng::with_seed(9);
+    for _ in 0..2000 {
+        let text: Vec<_> = (0..random.usize(..12)).map(|_| pieces[random.usize(..14)]).collect();
+        for syntax in [Syntax::Kernel, Syntax::Dracut, Syntax::Own] {
+            let (_, problems) = parse(text.concat(), syntax);
+            assert!(!problems.concat().contains(char::is_control), "{problems:?}");
+        }
+    }
+}
+
+#[test]
+fn the_stated_defaults_are_the_real_ones() {
+    let values = DEFINITIONS.iter().filter(|it| it.default != "none" && !it.default.contains(' '));
+    let line: Vec<_> = values.map(|it| format!("{}={}", it.name, it.default)).collect();
+    assert_eq!(line.len(), 7);
+    assert_eq!(parse(line.join(" "), Syntax::Own), (Options::default(), vec![]));
+}
+
+#[test]
+fn the_manual_has_every_option() {
+    let manual = include_str!("../../docs/options.md");
+    for it in DEFINITIONS {
+        let argument = it.argument.replace('|', r"\|");
+        let row = format!("| `{}{argument}` | {} | {} |", it.name, it.default, it.meaning);
+        assert!(manual.contains(&row), "docs/options.md lacks\n{row}");
+    }
+}

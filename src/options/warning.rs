@@ -1,0 +1,71 @@
+//! What is wrong with an option, as data. Every text in it has been through `text::escape`.
+
+use crate::text::show;
+use serde::Serialize;
+use std::fmt;
+use std::path::Path;
+
+/// A file of junk must not flood a slow console.
+const MOST_FOR_A_FILE: usize = 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Warning {
+    pub file: String,
+    /// Counted from 1. `None` when the whole file is meant.
+    pub line: Option<usize>,
+    #[serde(flatten)]
+    pub problem: Problem,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "problem", rename_all = "kebab-case")]
+pub enum Problem {
+    BadValue { key: String, value: String, expected: &'static str },
+    UnknownKey { key: String, nearest: Option<&'static str> },
+    OpenQuote { key: String },
+    Unreadable { cause: String },
+    More { count: usize },
+}
+
+pub fn for_file(file: &Path, mut problems: Vec<(Option<usize>, Problem)>) -> Vec<Warning> {
+    if problems.len() > MOST_FOR_A_FILE {
+        let count = problems.len() - MOST_FOR_A_FILE;
+        problems.truncate(MOST_FOR_A_FILE);
+        problems.push((None, Problem::More { count }));
+    }
+    problems
+        .into_iter()
+        .map(|(line, problem)| Warning { file: show(file), line, problem })
+        .collect()
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}:{line}: {}", self.file, self.problem),
+            None => write!(f, "{}: {}", self.file, self.problem),
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BadValue { key, value, expected } if value.is_empty() => {
+                write!(f, "ignoring {key}, which has no value: it takes {expected}")
+            }
+            Self::BadValue { key, value, expected } => {
+                write!(f, "ignoring {key}={value}: it takes {expected}")
+            }
+            Self::UnknownKey { key, nearest: Some(nearest) } => {
+                write!(f, "ignoring the unknown option {key}: did you mean {nearest}?")
+            }
+            Self::UnknownKey { key, nearest: None } => {
+                write!(f, "ignoring the unknown option {key}")
+            }
+            Self::OpenQuote { key } => write!(f, "ignoring {key}: its quote is never closed"),
+            Self::Unreadable { cause } => write!(f, "ignoring this file: {cause}"),
+            Self::More { count } => write!(f, "and {count} more problems"),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Splits the text of a source into `key=value` words, however an editor saved it.
+
+use super::values::continues_duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Syntax {
+    /// `/proc/cmdline`: blanks and double quotes.
+    Kernel,
+    /// dracut's files: comments and other quotes as well.
+    Dracut,
+    /// Our own file: blanks round `=` as well.
+    Own,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Word {
+    pub line: usize,
+    pub key: Vec<u8>,
+    pub value: Option<Vec<u8>>,
+    pub has_open_quote: bool,
+}
+
+/// After the ASCII ones: no-break spaces, a zero-width space, and the byte order mark, which
+/// `cat` leaves in the middle of a file.
+const BLANKS: [&str; 9] =
+    [" ", "\t", "\x0b", "\x0c", "\x1a", "\u{a0}", "\u{202f}", "\u{200b}", "\u{feff}"];
+const QUOTES: [(&str, &str); 4] = [("\"", "\""), ("'", "'"), ("“", "”"), ("‘", "’")];
+
+/// The bytes of a text file without its byte order mark, as UTF-8 if it was UTF-16, with LF line ends.
+pub fn decode(content: &[u8]) -> Vec<u8> {
+    let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect();
+        String::from_utf16_lossy(&units).into_bytes()
+    };
+    let bytes = match content {
+        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
+        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
+        [1..=255, 0, 1..=255, 0, ..] => from_utf16(content, u16::from_le_bytes),
+        [0, 1..=255, 0, 1..=255, ..] => from_utf16(content, u16::from_be_bytes),
+        _ => content.to_vec(),
+    };
+    let unify = |(index, &byte): (usize, &u8)| match (byte, bytes.get(index + 1)) {
+        (b'\r', Some(b'\n')) => None,
+        (b'\r', _) => Some(b'\n'),
+        _ => Some(byte),
+    };
+    bytes.iter().enumerate().filter_map(unify).collect()
+}
+
+pub fn split(content: &[u8], syntax: Syntax) -> Vec<Word> {
+    let mut words: Vec<Word> = Vec::new();
+    for (line, mut rest) in (1..).zip(decode(content).split(|&byte| byte == b'\n')) {
+        while let Some(word) = take_word(&mut rest, syntax, line) {
+            match words.last_mut() {
+                Some(last) if last.line == line && is_rest_of_time(last, &word) => {
+                    last.value.get_or_insert_default().extend([b" ", &word.key[..]].concat());
+                }
+                _ => words.push(word),
+            }
+        }
+    }
+    words
+}
+
+/// `rd.shutdown.timeout=2 min` must not be read as two seconds.
+fn is_rest_of_time(previous: &Word, word: &Word) -> bool {
+    let Some(time) = &previous.value else { return false };
+    // On the kernel's command line, a bare number after a whole time is a run level.
+    let is_run_level = word.key.len() == 1 && word.key[0].is_ascii_digit();
+    previous.key.to_ascii_lowercase().starts_with(b"rd.shutdown.timeout")
+        && time.first().is_some_and(u8::is_ascii_digit)
+        && word.value.is_none()
+        && continues_duration(&word.key)
+        && !is_run_level
+}
+
+fn take_word(rest: &mut &[u8], syntax: Syntax, line: usize) -> Option<Word> {
+    *rest = skip_blanks(rest);
+    if is_end(rest, syntax) {
+        return None;
+    }
+    let mut word = Word { line, ..Word::default() };
+    let mut closing_quote = None;
+    while let [byte, after @ ..] = *rest {
+        let is_at_start = word.value.as_ref().unwrap_or(&word.key).is_empty();
+        if let Some(after) = closing_quote.and_then(|quote| strip(rest, quote)) {
+            (*rest, closing_quote) = (after, None);
+        } else if closing_quote.is_none()
+            && let Some((after, quote)) = open_quote(rest, syntax, is_at_start)
+        {
+            (*rest, closing_quote) = (after, Some(quote));
+        } else if closing_quote.is_none() && strip_blank(rest).is_some() {
+            let next = skip_blanks(rest);
+            let goes_on = match word.value {
+                None => next.starts_with(b"="),
+                Some(_) => is_at_start && !is_end(next, syntax) && !next.starts_with(b"rd."),
+            };
+            if syntax != Syntax::Own || !goes_on {
+                break;
+            }
+            *rest = next;
+        } else {
+            match &mut word.value {
+                Some(value) => value.push(*byte),
+                None if *byte == b'=' => word.value = Some(Vec::new()),
+                None => word.key.push(*byte),
+            }
+            *rest = after;
+        }
+    }
+    word.has_open_quote = closing_quote.is_some();
+    Some(word)
+}
+
+/// A double quote opens anywhere, as for the kernel; the others could be apostrophes.
+fn open_quote(text: &[u8], syntax: Syntax, is_at_start: bool) -> Option<(&[u8], &'static str)> {
+    let quotes = if is_at_start && syntax != Syntax::Kernel { &QUOTES[..] } else { &QUOTES[..1] };
+    quotes.iter().find_map(|&(opening, closing)| Some((strip(text, opening)?, closing)))
+}
+
+fn is_end(text: &[u8], syntax: Syntax) -> bool {
+    match text.first() {
+        None => true,
+        Some(b'#' | b';') => syntax != Syntax::Kernel,
+        Some(_) => false,
+    }
+}
+
+fn skip_blanks(mut text: &[u8]) -> &[u8] {
+    while let Some(rest) = strip_blank(text) {
+        text = rest;
+    }
+    text
+}
+
+fn strip_blank(text: &[u8]) -> Option<&[u8]> {
+    BLANKS.iter().find_map(|blank| strip(text, blank))
+}
+
+fn strip<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+    text.strip_prefix(prefix.as_bytes())
+}
