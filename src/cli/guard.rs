@@ -1,8 +1,30 @@
 //! `pivotdown guard`
 
-#[derive(clap::Args)]
-pub struct Arguments {}
+use super::output;
+use crate::options::OnFailure;
+use crate::ramfs::decide::Request;
+use crate::text::show;
+use std::path::PathBuf;
+use std::process::ExitCode;
 
-pub fn run(_: Arguments) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("guard is not built yet")
+/// Clear up after a restore that failed or was killed, so that nothing pivots into half a tree
+///
+/// Removes `shutdown` and all that was unpacked. With rd.shutdown.onfailure=minimal it then builds
+/// the minimal root.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  timeout 60 pivotdown restore --lean || pivotdown guard")]
+pub struct Arguments {
+    /// Clear up in this folder instead of /run/initramfs
+    #[arg(long, value_name = "DIR")]
+    dest: Option<PathBuf>,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let request = Request { destination: arguments.dest, ..Request::default() };
+    let root = show(request.root());
+    output::line(match crate::ramfs::guard(&request)? {
+        OnFailure::Stay => format!("{root} has no shutdown: there will be no pivot"),
+        OnFailure::Minimal => format!("built the minimal root in {root}"),
+    })?;
+    Ok(ExitCode::SUCCESS)
 }

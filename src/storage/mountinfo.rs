@@ -84,7 +84,7 @@ fn unescaped(field: &[u8]) -> OsString {
     OsString::from_vec(unescape(field))
 }
 
-fn unescape(mut field: &[u8]) -> Vec<u8> {
+pub fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         field = match field {

@@ -1,0 +1,124 @@
+//! Stands between the parsers and the sink: counts, holds the limits, and leaves out what is not wanted.
+
+use super::entry::{Contents, Entry, Kind, Sink, components};
+use super::{Selection, Totals};
+use anyhow::{Result, ensure};
+
+pub const MOST_BYTES: u64 = 4 << 30;
+pub const MOST_ENTRIES: u64 = 1_000_000;
+
+/// What tmpfs takes for an entry beside its data: an inode and a name.
+const ENTRY_COST: u64 = 1 << 10;
+
+// No ordinary image has so many entries, or grows so much. One that does is read to its end before
+// more is written, so that a limit refuses it at once and not when it has filled the memory.
+const ORDINARY_ENTRIES: u64 = 20_000;
+const ORDINARY_GROWTH: u64 = 8;
+const ORDINARY_BYTES: u64 = 16 << 20;
+
+pub struct Meter<'a> {
+    sink: &'a mut dyn Sink,
+    selection: Selection,
+    page_size: u64,
+    archive: u64,
+    headers: u64,
+    bytes: u64,
+    pub totals: Totals,
+    look_ahead: Option<LookAhead<'a>>,
+    /// Why looking ahead refused the image. It names the place, which is not the one being read.
+    pub refusal: Option<anyhow::Error>,
+}
+
+pub struct LookAhead<'a> {
+    pub packed_size: u64,
+    pub survey: &'a dyn Fn() -> Result<Totals>,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(
+        sink: &'a mut dyn Sink,
+        selection: Selection,
+        look_ahead: Option<LookAhead<'a>>,
+    ) -> Self {
+        let page_size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
+        Self {
+            sink,
+            selection,
+            page_size: page_size.ok().flatten().map_or(4096, |size| size as u64),
+            archive: 0,
+            headers: 0,
+            bytes: 0,
+            totals: Totals::default(),
+            look_ahead,
+            refusal: None,
+        }
+    }
+
+    pub fn archive(&self) -> u64 {
+        self.archive
+    }
+
+    pub fn end_archive(&mut self) {
+        self.archive += 1;
+    }
+
+    /// Counts unpacked bytes, kept or not, before they are read.
+    pub fn count_bytes(&mut self, bytes: u64) -> Result<()> {
+        self.bytes = self.bytes.saturating_add(bytes);
+        ensure!(self.bytes <= MOST_BYTES, "it unpacks to more than the limit of 4 GiB");
+        Ok(())
+    }
+
+    /// Counts an entry of any kind that takes `bytes` unpacked.
+    pub fn count_entry(&mut self, bytes: u64) -> Result<()> {
+        self.headers += 1;
+        // One more, for the trailer after the last.
+        ensure!(self.headers <= MOST_ENTRIES + 1, TOO_MANY);
+        self.count_bytes(bytes)
+    }
+
+    pub fn add(&mut self, mut entry: Entry, contents: &mut dyn Contents) -> Result<()> {
+        self.totals.entries += 1;
+        ensure!(self.totals.entries <= MOST_ENTRIES, TOO_MANY);
+        entry.left_out = self.selection.lean && is_module_or_firmware(entry.name);
+        if entry.left_out && entry.link.is_none() {
+            return Ok(());
+        }
+        let size = if let Kind::File { size } = entry.kind { size } else { 0 };
+        self.reserve(size)?;
+        self.sink.add(&entry, contents)
+    }
+
+    /// Accounts for a file of `size` bytes that is about to be written to RAM.
+    fn reserve(&mut self, size: u64) -> Result<()> {
+        self.totals.memory += size.next_multiple_of(self.page_size) + ENTRY_COST;
+        ensure!(
+            self.totals.memory <= self.selection.memory,
+            "it needs more than the limit of {} MiB, which is half the available memory",
+            self.selection.memory >> 20
+        );
+        let Totals { entries, memory } = self.totals;
+        let is_unusual = |ahead: &mut LookAhead| {
+            entries > ORDINARY_ENTRIES + ahead.packed_size / 1024
+                || memory > ORDINARY_BYTES + ahead.packed_size * ORDINARY_GROWTH
+        };
+        if let Some(ahead) = self.look_ahead.take_if(is_unusual) {
+            self.refusal = (ahead.survey)().err();
+            ensure!(self.refusal.is_none(), "it is refused further on");
+        }
+        Ok(())
+    }
+}
+
+const TOO_MANY: &str = "it has more than the limit of 1,000,000 entries";
+
+fn is_module_or_firmware(name: &[u8]) -> bool {
+    let mut steps = components(name).peekable();
+    steps.next_if_eq(&&b"usr"[..]);
+    let is_inside = matches!(
+        (steps.next(), steps.next(), steps.next()),
+        (Some(b"lib"), Some(b"modules" | b"firmware"), Some(_))
+            | (Some(b"kernel"), Some(b"x86"), Some(b"microcode"))
+    );
+    is_inside && components(name).all(|step| step != b"..")
+}

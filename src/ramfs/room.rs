@@ -1,0 +1,153 @@
+//! Makes the shutdown root a place in RAM where programs may run, and where the tree fits.
+//!
+//! The tree stays on the tmpfs of `/run` wherever it can. What was there is then still there, open
+//! files and a live system's images too, and no part of it is a submount for a pivot to lose.
+
+use crate::text::show;
+use anyhow::{Context, Result};
+use nix::mount::{MsFlags, mount};
+use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
+use nix::sys::statvfs::{FsFlags, Statvfs, statvfs};
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, lchown, symlink};
+use std::path::{Path, PathBuf};
+use sys_mount::{Mount, MountFlags};
+
+const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
+
+/// What stays free when a file system that had to grow is shrunk again.
+const SPARE_BYTES: u64 = 4 << 20;
+const BYTES_PER_INODE: u64 = 1 << 10;
+
+pub struct Room {
+    root: PathBuf,
+    /// The size and the number of inodes before it grew.
+    original: Option<(u64, u64)>,
+}
+
+impl Room {
+    pub fn prepare(root: &Path) -> Result<Self> {
+        let room = Self { root: root.to_owned(), original: None };
+        room.make_usable()
+            .with_context(|| format!("cannot make {} fit to pivot into", show(root)))?;
+        Ok(room)
+    }
+
+    fn make_usable(&self) -> Result<()> {
+        let root = &self.root;
+        if ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&statfs(root)?.filesystem_type()) {
+            return cover_with_tmpfs(root);
+        }
+        if statvfs(root)?.flags().contains(FsFlags::ST_NOEXEC) {
+            // A mount of its own, so that the rest of /run stays noexec.
+            if self.mount_point()? != root.canonicalize()? {
+                bind(root, root)?;
+            }
+            let flags = mount_flags(&statvfs(root)?) - MsFlags::MS_NOEXEC;
+            remount(root, flags | MsFlags::MS_BIND, "")?;
+        }
+        Ok(())
+    }
+
+    /// Raises the file system's limits, if need be, so that `bytes` more fit. A limit takes no RAM.
+    pub fn make_for(&mut self, bytes: u64) -> Result<()> {
+        let status = statvfs(&self.root)?;
+        let (now, needed) = (limits(&status), limits_for(&status, bytes));
+        if needed.0 > now.0 || needed.1 > now.1 {
+            self.original.get_or_insert(now);
+            self.resize(now, needed).with_context(|| {
+                format!("cannot enlarge the file system of {}", show(&self.root))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn resize(&self, least: (u64, u64), needed: (u64, u64)) -> Result<()> {
+        let point = self.mount_point()?;
+        let options = format!("size={},nr_inodes={}", least.0.max(needed.0), least.1.max(needed.1));
+        Ok(remount(&point, mount_flags(&statvfs(&point)?), &options)?)
+    }
+
+    fn mount_point(&self) -> Result<PathBuf> {
+        let root = self.root.canonicalize()?;
+        let points = crate::storage::mountinfo::read()?.into_iter().map(|mount| mount.point);
+        points.filter(|point| root.starts_with(point)).max().context("it is on no mount")
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        if let (Some(original), Ok(status)) = (self.original, statvfs(&self.root)) {
+            let _ = self.resize(original, limits_for(&status, SPARE_BYTES));
+        }
+    }
+}
+
+#[allow(clippy::unnecessary_cast, reason = "the types are narrower on 32-bit machines")]
+fn limits(status: &Statvfs) -> (u64, u64) {
+    (status.blocks() as u64 * status.fragment_size() as u64, status.files() as u64)
+}
+
+/// The limits at which `bytes` more would fit. 0 is no limit, and stays so.
+#[allow(clippy::unnecessary_cast, reason = "the types are narrower on 32-bit machines")]
+fn limits_for(status: &Statvfs, bytes: u64) -> (u64, u64) {
+    let (size, inodes) = limits(status);
+    let raise = |limit, free, wanted| if limit == 0 { 0 } else { limit - free + wanted };
+    (
+        raise(size, status.blocks_free() as u64 * status.fragment_size() as u64, bytes),
+        raise(inodes, status.files_free() as u64, bytes / BYTES_PER_INODE),
+    )
+}
+
+/// A remount clears the flags that it does not repeat.
+fn mount_flags(status: &Statvfs) -> MsFlags {
+    let pairs = [
+        (FsFlags::ST_NOSUID, MsFlags::MS_NOSUID),
+        (FsFlags::ST_NODEV, MsFlags::MS_NODEV),
+        (FsFlags::ST_NOEXEC, MsFlags::MS_NOEXEC),
+    ];
+    pairs.into_iter().filter(|(set, _)| status.flags().contains(*set)).map(|pair| pair.1).collect()
+}
+
+fn remount(point: &Path, flags: MsFlags, options: &str) -> nix::Result<()> {
+    mount(None::<&str>, point, None::<&str>, flags | MsFlags::MS_REMOUNT, Some(options))
+}
+
+fn bind(source: &Path, target: &Path) -> nix::Result<()> {
+    mount(Some(source), target, None::<&str>, MsFlags::MS_BIND | MsFlags::MS_REC, None::<&str>)
+}
+
+/// For a `/run` that is on the very disk that is to be released.
+fn cover_with_tmpfs(root: &Path) -> Result<()> {
+    let covered = File::open(root)?;
+    let tmpfs = Mount::builder().fstype("tmpfs").flags(MountFlags::NOSUID).data("mode=0755");
+    tmpfs.mount("pivotdown", root)?;
+    let old_path = PathBuf::from(format!("/proc/self/fd/{}", covered.as_raw_fd()));
+    carry_over(&old_path, root, covered.metadata()?.dev())
+}
+
+fn carry_over(from: &Path, to: &Path, device: u64) -> Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (source, target, status) =
+            (entry.path(), to.join(entry.file_name()), entry.metadata()?);
+        if status.is_dir() {
+            fs::create_dir(&target)?;
+            if status.dev() != device {
+                bind(&source, &target)?;
+                continue;
+            }
+            fs::set_permissions(&target, status.permissions())?;
+            carry_over(&source, &target, device)?;
+        } else if status.is_symlink() {
+            symlink(fs::read_link(&source)?, &target)?;
+        } else if status.is_file() {
+            fs::copy(&source, &target)?;
+        } else {
+            continue;
+        }
+        lchown(&target, Some(status.uid()), Some(status.gid()))?;
+    }
+    Ok(())
+}
