@@ -4,6 +4,7 @@ mod action;
 mod cli;
 mod hooks;
 mod image;
+mod inits;
 mod install;
 mod options;
 mod pid1;
