@@ -4,6 +4,7 @@ mod arm;
 mod check;
 mod collect;
 mod guard;
+mod handover;
 mod install;
 mod last;
 mod modules;
@@ -42,6 +43,7 @@ enum Command {
     Arm(arm::Arguments),
     Guard(guard::Arguments),
     Collect(collect::Arguments),
+    Handover(handover::Arguments),
 }
 
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
@@ -73,6 +75,7 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Arm(arguments) => arm::run(arguments),
         Command::Guard(arguments) => guard::run(arguments),
         Command::Collect(arguments) => collect::run(arguments),
+        Command::Handover(arguments) => handover::run(arguments),
     }
 }
 

@@ -1,5 +1,7 @@
 //! The init that runs as PID 1: which it is, how to ask it for a shutdown, and how to succeed it.
 
+mod control;
+pub mod handover;
 mod identify;
 
 pub use identify::running;

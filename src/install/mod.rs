@@ -85,7 +85,8 @@ pub fn has_engine(init: Init) -> bool {
 fn open_locked(folder: Option<&Path>) -> Result<(Root, File)> {
     let root = Root::open(folder)?;
     ensure!(!is_own(&root) || nix::unistd::geteuid().is_root(), "only root can change the system");
-    let lock = File::open(root.path()).with_context(|| format!("cannot open {}", show(root.path())))?;
+    let lock =
+        File::open(root.path()).with_context(|| format!("cannot open {}", show(root.path())))?;
     // Not every file system has locks, and two installs at once are rare.
     let _ = lock.lock();
     Ok((root, lock))
@@ -97,7 +98,9 @@ fn change(
     setup: Option<Setup>,
     account: &mut Account,
 ) -> Result<()> {
-    let Some(mut record) = earlier.clone().or(setup.clone().map(Record::new)) else { return Ok(()) };
+    let Some(mut record) = earlier.clone().or(setup.clone().map(Record::new)) else {
+        return Ok(());
+    };
     let items = setup.as_ref().map(|setup| items(root, setup, &record)).transpose()?;
     if systemd::packaged_units(root).is_some() {
         // A package has been installed over what we wrote, and owns it now.
@@ -127,7 +130,9 @@ fn change(
         systemd::follow(setup, files_changed, &mut account.changes)?;
     }
     if let Some(Setup { init, .. }) = setup.filter(|setup| Some(setup.init) != running) {
-        account.notes.push(format!("{init} is not running this system: in force from its next boot"));
+        account
+            .notes
+            .push(format!("{init} is not running this system: in force from its next boot"));
     }
     Ok(())
 }

@@ -43,7 +43,9 @@ pub fn limits(setup: &Setup) -> Option<&'static str> {
             "a signal to PID 1, as from `busybox reboot`, still shuts down without the engine: \
              use halt, poweroff or reboot from /sbin",
         ),
-        Init::Dinit => Some("give dinit a service that runs `pivotdown restore --lean` when it stops"),
+        Init::Dinit => {
+            Some("give dinit a service that runs `pivotdown restore --lean` when it stops")
+        }
         _ => None,
     }
 }
@@ -60,7 +62,8 @@ fn sysvinit(root: &Root, setup: &Setup) -> Result<Vec<Item>> {
     ensure!(root.has(INITTAB), "sysvinit restores from {INITTAB}, and there is none");
     let program = &setup.executable;
     // Entries run from the top, and init reads the table again when the runlevel changes.
-    let lines = format!("pdc:2345:once:{program} collect\npdr:06:wait:{program} handover --restore\n");
+    let lines =
+        format!("pdc:2345:once:{program} collect\npdr:06:wait:{program} handover --restore\n");
     let mut items = vec![Item::lines(INITTAB, &lines)];
     if has_openrc(root) {
         items.push(Item::file(SERVICE_PATH, embedded(OPENRC_SERVICE, setup), 0o755));
@@ -90,7 +93,8 @@ fn runit(root: &Root, setup: &Setup) -> Result<Vec<Item>> {
         let text = fs::read(root.target(path)).with_context(|| format!("cannot read {path}"))?;
         let text = String::from_utf8_lossy(&text);
         let first_line = text.lines().next().and_then(|line| line.strip_prefix("#!"));
-        let is_shell = first_line.is_some_and(|line| line.split(' ').any(|word| word.ends_with("sh")));
+        let is_shell =
+            first_line.is_some_and(|line| line.split(' ').any(|word| word.ends_with("sh")));
         ensure!(is_shell, "cannot add to {path}: it is no shell script");
     }
     // Debian's stage 3 runs these scripts, and the last of them does not return.

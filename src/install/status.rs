@@ -77,7 +77,8 @@ fn unit_faults(setup: &Setup) -> Result<Vec<Fault>> {
             remedy = format!("systemctl revert {name} && {remedy}");
             "does not run pivotdown when it stops"
         } else {
-            (unit.get("UnitFileState") == "disabled").then_some("will not start at the next boot")?
+            (unit.get("UnitFileState") == "disabled")
+                .then_some("will not start at the next boot")?
         };
         Some(Fault { problem: format!("{name} {problem}"), remedy })
     };

@@ -49,7 +49,8 @@ pub fn items(root: &Root, setup: &Setup) -> Vec<Item> {
     for rival in RIVALS {
         let mut text = STAND_DOWN.to_owned();
         if rival == RIVALS[0] {
-            text += "\n# It has to be active to keep that place, even if the initramfs has armed.\n";
+            text +=
+                "\n# It has to be active to keep that place, even if the initramfs has armed.\n";
             text += "[Unit]\nConditionPathExists=\n";
         }
         items.push(Item::file(format!("{FOLDER}/{rival}.d/{DROP_IN}"), text, 0o644));
@@ -97,14 +98,15 @@ pub fn follow(setup: Option<&Setup>, files_changed: bool, changes: &mut Vec<Stri
         Some(_) if !to_start.contains(&RESTORE) => _ = ramfs::arm()?,
         Some(_) => {}
         // dracut overwrites no newer file, so what we armed would outlive its restore.
-        None => ramfs::disarm()?,
+        None => ramfs::clear(ramfs::SHUTDOWN_ROOT.as_ref())?,
     }
     Ok(())
 }
 
 /// Our units do their work when they stop, and a package's are still there while it is removed.
 fn stop_without_acting(units: &[&str]) -> Result<()> {
-    let folders: Vec<_> = units.iter().map(|unit| format!("/run/systemd/system/{unit}.d")).collect();
+    let folders: Vec<_> =
+        units.iter().map(|unit| format!("/run/systemd/system/{unit}.d")).collect();
     let disable = |folder: &String| {
         let text = "[Unit]\nRefuseManualStop=no\n[Service]\nExecStop=\n";
         fs::create_dir_all(folder)

@@ -12,6 +12,8 @@ mod room;
 mod selinux;
 mod template;
 
+pub use build::clear;
+
 use crate::options::{OnFailure, Options};
 use anyhow::Result;
 use build::Site;

@@ -1,0 +1,63 @@
+//! The channels on which inits take orders: signals and FIFOs.
+
+use super::identify::SYSVINIT_FIFOS;
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{self, Signal};
+use nix::unistd::Pid;
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub const OPENRC_FIFO: &str = "/run/openrc/init.ctl";
+
+/// An init closes its FIFO between orders.
+const TIME_TO_REOPEN: Duration = Duration::from_secs(3);
+
+pub fn signal(signal: Signal) -> Result<()> {
+    signal::kill(Pid::from_raw(1), signal).with_context(|| format!("cannot send {signal} to PID 1"))
+}
+
+pub fn tell_openrc(order: &str) -> Result<()> {
+    write_fifo(OPENRC_FIFO, order.as_bytes())
+}
+
+/// `level` is a runlevel, or a letter that `telinit` takes.
+pub fn tell_sysvinit(level: u8) -> Result<()> {
+    const CHANGE_RUNLEVEL: i32 = 1;
+    write_initctl(CHANGE_RUNLEVEL, level, b"")
+}
+
+/// `assignment` is `NAME=VALUE`, for all that sysvinit starts from now on.
+pub fn set_in_sysvinit(assignment: &str) -> Result<()> {
+    const SET_ENVIRONMENT: i32 = 6;
+    write_initctl(SET_ENVIRONMENT, 0, assignment.as_bytes())
+}
+
+fn write_initctl(command: i32, level: u8, data: &[u8]) -> Result<()> {
+    const MAGIC: i32 = 0x0309_1969;
+    const GRACE_SECONDS: i32 = 3;
+    const SIZE: usize = 384;
+    let mut request = [MAGIC, command, level.into(), GRACE_SECONDS].map(i32::to_ne_bytes).concat();
+    request.extend(data);
+    request.resize(SIZE, 0);
+    let fifo = SYSVINIT_FIFOS.into_iter().find(|path| Path::new(path).exists());
+    write_fifo(fifo.unwrap_or(SYSVINIT_FIFOS[0]), &request)
+}
+
+fn write_fifo(path: &str, order: &[u8]) -> Result<()> {
+    let started = Instant::now();
+    let mut fifo = loop {
+        match OpenOptions::new().write(true).custom_flags(libc::O_NONBLOCK).open(path) {
+            Err(error) if error.raw_os_error() == Some(libc::ENXIO) => {
+                ensure!(started.elapsed() < TIME_TO_REOPEN, "the init is not reading {path}");
+                sleep(Duration::from_millis(20));
+            }
+            fifo => break fifo.with_context(|| format!("cannot open {path}"))?,
+        }
+    };
+    ensure!(fifo.metadata()?.file_type().is_fifo(), "{path} is no FIFO");
+    fifo.write_all(order).with_context(|| format!("cannot write to {path}"))
+}
