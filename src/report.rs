@@ -2,6 +2,7 @@
 
 use crate::action::Action;
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -28,6 +29,12 @@ pub struct Resource {
     pub name: String,
 }
 
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.name)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Leftover {
     #[serde(flatten)]
@@ -35,6 +42,20 @@ pub struct Leftover {
     pub cause: String,
     pub held_by: Vec<String>,
     pub data: Data,
+}
+
+impl fmt::Display for Leftover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.resource, self.cause)?;
+        if !self.held_by.is_empty() {
+            write!(f, "; held by {}", self.held_by.join(", "))?;
+        }
+        f.write_str(match self.data {
+            Data::Safe => "; its data is safe",
+            Data::Synced => "; its data is synced",
+            Data::AtRisk => "; its data may be lost",
+        })
+    }
 }
 
 /// Whether what was written to a leftover is on its disk.

@@ -2,4 +2,10 @@
 
 pub mod child;
 pub mod clock;
+pub mod control;
+pub mod crash;
+pub mod dm;
 pub mod files;
+pub mod isolate;
+pub mod keys;
+pub mod process;
