@@ -1,0 +1,43 @@
+//! Guests in QEMU, for the tests, the demo and the benchmarks. docs/testing.md is the manual.
+
+// Three programs share this module, and each uses a part of it.
+#![allow(dead_code, unused_imports)]
+
+mod cache;
+mod ending;
+mod guest;
+mod machine;
+mod monitor;
+mod serial;
+mod setup;
+
+pub use cache::{in_chroot, recipe};
+pub use ending::{Action, Ending};
+pub use guest::{Guest, Output, To};
+pub use machine::accelerator;
+pub use setup::{Root, Setup, System};
+
+use std::path::PathBuf;
+use std::process::Command;
+
+/// The executable under test.
+pub fn executable() -> PathBuf {
+    std::env::var_os("PIVOTDOWN_BIN")
+        .map(PathBuf::from)
+        .or(option_env!("CARGO_BIN_EXE_pivotdown").map(PathBuf::from))
+        .expect("PIVOTDOWN_BIN must name the executable")
+}
+
+/// `text` as one word of a shell command.
+pub fn quote(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
+/// Runs a command on the host and returns what it printed.
+fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| {
+        panic!("{command:?}: {error}; scripts/test installs what guests need")
+    });
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
+}

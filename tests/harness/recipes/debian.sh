@@ -1,0 +1,25 @@
+#!/bin/sh
+# debian@12, debian@13: a stock system with systemd and dracut in tree/, as yet with no initramfs.
+# needs: keyring
+# shellcheck source=tests/harness/recipes/common
+. "$RECIPES/common"
+packages=systemd-sysv,udev,dbus,libpam-systemd,login,linux-image-amd64,dracut,lvm2,cryptsetup,mdadm
+packages=$packages,e2fsprogs,dosfstools,kexec-tools,kmod,procps,psmisc,tzdata
+case $1 in
+12) suite=bookworm ;;
+13) suite=trixie packages=$packages,systemd-cryptsetup,zstd ;;
+esac
+# apt drops its privileges, and may then be unable to reach a cache in a home folder.
+# shellcheck disable=SC2046,SC2016
+INITRD=No mmdebstrap --mode=root --variant=apt --include="$packages" --keyring="$2/keyring.gpg" \
+    --aptopt='APT::Sandbox::User "root"' --dpkgopt=force-unsafe-io \
+    --dpkgopt='path-exclude=/usr/share/man/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
+    --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/info/*' \
+    "$suite" tree $(mirror)
+sed -i 's/\[signed-by=[^]]*\] //' tree/etc/apt/sources.list
+echo guest >tree/etc/hostname
+echo '127.0.0.1 localhost guest' >tree/etc/hosts
+echo 'ARRAY /dev/md0 metadata=1.2 UUID=11111111:22222222:33333333:44444444' >tree/etc/mdadm/mdadm.conf
+ls tree/lib/modules >version
+cp tree/boot/vmlinuz-* vmlinuz
+chmod a+r vmlinuz
