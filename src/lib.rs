@@ -9,6 +9,7 @@ mod install;
 mod options;
 mod pid1;
 mod ramfs;
+mod records;
 mod report;
 mod schedule;
 mod storage;
