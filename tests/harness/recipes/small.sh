@@ -51,6 +51,8 @@ in_tree view sh -c 'cd /usr/guest/dracut && lsinitrd --unpack /stock.img'
 rm -rf view/usr/guest/dracut/usr/lib/modules view/usr/guest/dracut/usr/lib/firmware
 test -x view/usr/guest/dracut/shutdown
 
+# NUT's hook would add a second to every shutdown.
+rm view/usr/lib/systemd/system-shutdown/nutshutdown
 rm -rf view/var/lib/dpkg view/var/lib/apt view/var/cache view/var/log/*
 cp -a view/etc view/var view/usr/guest/
 cp "$2/vmlinuz" view/usr/guest/

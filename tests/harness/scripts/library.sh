@@ -141,11 +141,16 @@ become_init() {
     exec "$@" <>/dev/console >&0 2>&0
 }
 
-# as_engine COMMAND... VERB: with what systemd passes.
-as_engine() {
+like_systemd() {
+    echo on >/proc/sys/kernel/printk_devkmsg
     export WATCHDOG_USEC="${WATCHDOG_USEC:-0}"
     # shellcheck source=/dev/null
     [ ! -e /run/guest/environment ] || { set -a; . /run/guest/environment; }
+}
+
+# as_engine COMMAND... VERB: with what systemd passes.
+as_engine() {
+    like_systemd
     echo '<5>guest: shutdown requested' >/dev/kmsg
     exec "$@" --timeout=90000000us --log-level info --log-target=kmsg --exit-code=0 <>/dev/null >&0 2>&0
 }
@@ -153,9 +158,7 @@ as_engine() {
 # pivot VERB: as systemd-shutdown does, but with nothing killed, unmounted or made read-only first.
 pivot() {
     busybox=/run/guest/busybox
-    export WATCHDOG_USEC="${WATCHDOG_USEC:-0}"
-    # shellcheck source=/dev/null
-    [ ! -e /run/guest/environment ] || { set -a; . /run/guest/environment; }
+    like_systemd
     $busybox mount --make-rprivate /
     $busybox mountpoint -q /run/initramfs || $busybox mount --rbind /run/initramfs /run/initramfs
     cd /run/initramfs || return
