@@ -6,6 +6,10 @@ use std::fs::File;
 /// The kernel skips an entry whose name or link target is longer.
 pub const LONGEST_NAME: usize = 4096;
 
+/// Every walk of a tree holds a descriptor and a stack frame for each level.
+pub const DEEPEST: usize = 256;
+pub const TOO_DEEP: &str = "it lies deeper than the limit of 256 folders";
+
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
     /// As the image spells it: it may be absolute, or hold `..`.
@@ -16,6 +20,8 @@ pub struct Entry<'a> {
     pub link: Option<LinkKey>,
     /// The name is not wanted, but another link to the file may need its data.
     pub left_out: bool,
+    /// An earlier file of that name keeps its data under its other names, as it does not in cpio.
+    pub is_new_file: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +60,11 @@ pub struct LinkKey {
 /// The data of a regular file. What is not asked for is passed over.
 pub trait Contents {
     fn write_to(&mut self, file: &File) -> Result<()>;
+
+    /// Fails where [`Contents::write_to`] would find damage that passing over does not.
+    fn verify(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// The contents of whatever is not a regular file.
@@ -74,8 +85,8 @@ pub trait Sink {
 pub struct Discard;
 
 impl Sink for Discard {
-    fn add(&mut self, _: &Entry, _: &mut dyn Contents) -> Result<()> {
-        Ok(())
+    fn add(&mut self, _: &Entry, contents: &mut dyn Contents) -> Result<()> {
+        contents.verify()
     }
 }
 

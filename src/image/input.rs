@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::sys::sendfile::sendfile64;
 use std::fs::File;
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
@@ -64,6 +64,16 @@ impl<'a> Input<'a> {
         }
         self.buffered.start += length.min(self.buffered.len() as u64) as usize;
         self.left.start += length;
+        Ok(())
+    }
+
+    pub fn write_rest(mut self, output: &mut dyn Write) -> Result<()> {
+        self.next_read = LARGEST_READ;
+        while let bytes @ [_, ..] = self.fill_buf().map_err(explain)? {
+            let length = bytes.len();
+            output.write_all(bytes)?;
+            self.consume(length);
+        }
         Ok(())
     }
 
@@ -134,7 +144,7 @@ pub fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
 }
 
 pub fn read_at(file: &File, offset: u64, bytes: &mut [u8]) -> Result<()> {
-    i64::try_from(offset).ok().context(CUT)?;
+    i64::try_from(offset.saturating_add(bytes.len() as u64)).ok().context(CUT)?;
     file.read_exact_at(bytes, offset).map_err(explain)
 }
 

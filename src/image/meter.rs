@@ -1,8 +1,9 @@
 //! Stands between the parsers and the sink: counts, holds the limits, and leaves out what is not wanted.
 
 use super::entry::{Contents, Entry, Kind, Sink, components};
-use super::{Selection, Totals};
+use super::{Selection, Totals, file_in_memory, inner};
 use anyhow::{Result, ensure};
+use std::fs::File;
 
 pub const MOST_BYTES: u64 = 4 << 30;
 pub const MOST_ENTRIES: u64 = 1_000_000;
@@ -24,9 +25,17 @@ pub struct Meter<'a> {
     headers: u64,
     bytes: u64,
     pub totals: Totals,
+    inner_image: InnerImage,
     look_ahead: Option<LookAhead<'a>>,
     /// Why looking ahead refused the image. It names the place, which is not the one being read.
     pub refusal: Option<anyhow::Error>,
+}
+
+/// It is no part of the tree. It waits in RAM, and is read when the rest has been.
+enum InnerImage {
+    NotMet,
+    Waiting(&'static str, File),
+    Taken,
 }
 
 pub struct LookAhead<'a> {
@@ -49,6 +58,7 @@ impl<'a> Meter<'a> {
             headers: 0,
             bytes: 0,
             totals: Totals::default(),
+            inner_image: InnerImage::NotMet,
             look_ahead,
             refusal: None,
         }
@@ -86,7 +96,24 @@ impl<'a> Meter<'a> {
         }
         let size = if let Kind::File { size } = entry.kind { size } else { 0 };
         self.reserve(size)?;
+        if size > 0
+            && !matches!(self.inner_image, InnerImage::Taken)
+            && let Some(name) = inner::name_of(entry.name)
+        {
+            let file = file_in_memory()?;
+            contents.write_to(&file)?;
+            self.inner_image = InnerImage::Waiting(name, file);
+            return Ok(());
+        }
         self.sink.add(&entry, contents)
+    }
+
+    /// The last inner image that was added, and its name.
+    pub fn take_inner_image(&mut self) -> Option<(&'static str, File)> {
+        match std::mem::replace(&mut self.inner_image, InnerImage::Taken) {
+            InnerImage::Waiting(name, file) => Some((name, file)),
+            InnerImage::NotMet | InnerImage::Taken => None,
+        }
     }
 
     /// Accounts for a file of `size` bytes that is about to be written to RAM.

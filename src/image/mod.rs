@@ -2,6 +2,7 @@
 
 mod codec;
 pub mod entry;
+mod inner;
 mod input;
 pub mod locate;
 mod meter;
@@ -56,6 +57,13 @@ impl Image {
         Ok(Self { parts: paths.iter().map(|path| open(path.as_ref())).collect::<Result<_>>()? })
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let file = file_in_memory()?;
+        io::Write::write_all(&mut &file, bytes)?;
+        Ok(Self { parts: vec![("image".into(), file)] })
+    }
+
     /// Hands every selected entry to `sink`. An error names the file, the segment and the cause.
     pub fn read(&self, selection: Selection, sink: &mut dyn Sink) -> Result<Totals> {
         let sizes = self.parts.iter().filter_map(|(_, file)| Some(file.metadata().ok()?.len()));
@@ -72,6 +80,9 @@ impl Image {
     fn read_parts(&self, meter: &mut Meter) -> Result<Totals> {
         for (path, file) in &self.parts {
             read_part(file, meter).with_context(|| show(path))?;
+        }
+        if let Some((name, file)) = meter.take_inner_image() {
+            inner::read(&file, meter).with_context(|| format!("{self}: {name}"))?;
         }
         ensure!(meter.totals.entries > 0, "{self}: it is empty: no segment holds a file");
         Ok(meter.totals)

@@ -199,7 +199,8 @@ fn read_body(
     };
     if let Some(kind) = kind {
         let link = header.link.filter(|_| matches!(kind, Kind::File { .. } | Kind::Node { .. }));
-        let entry = Entry { name, kind, attributes: header.attributes, link, left_out: false };
+        let attributes = header.attributes;
+        let entry = Entry { name, kind, attributes, link, left_out: false, is_new_file: false };
         meter.add(entry, &mut body)?;
     }
     body.finish(None)?;

@@ -45,7 +45,7 @@ pub struct Site {
 pub fn withdraw(root: &Path) -> Result<()> {
     let removed = match Folder::open(root) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-        folder => folder.and_then(|folder| folder.remove_tree(SHUTDOWN.as_bytes())),
+        folder => folder.and_then(|folder| Ok(folder.remove(SHUTDOWN.as_bytes())?)),
     };
     removed.with_context(|| format!("cannot remove {}", show(root.join(SHUTDOWN))))
 }

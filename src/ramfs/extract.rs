@@ -95,6 +95,10 @@ impl Extractor {
             Kind::File { size } => {
                 // A link that carries no data leaves the data of the others alone.
                 let truncate = size > 0 || entry.link.is_none();
+                if entry.is_new_file && entry.link.is_none() {
+                    *replaced = true;
+                    folder.remove(name)?;
+                }
                 let file = open_for_writing(folder, name, truncate, replaced)?;
                 contents.write_to(&file)?;
                 set_attributes(&file, attributes)?;

@@ -1,6 +1,6 @@
 //! Works on a tree by descriptors, so that no symlink in it leads outside.
 
-use crate::image::entry::components;
+use crate::image::entry::{DEEPEST, TOO_DEEP, components};
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat, readlinkat, renameat};
@@ -12,8 +12,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-/// Every walk of a tree holds a descriptor for each level.
-const DEEPEST: usize = 256;
 const MOST_SYMLINKS: usize = 40;
 
 pub struct Folder(File);
@@ -72,9 +70,7 @@ impl Folder {
                 continue;
             }
             match here.child(&step) {
-                Ok(_) if depth == DEEPEST => {
-                    return Err(io::Error::other("it lies deeper than the limit of 256 folders"));
-                }
+                Ok(_) if depth == DEEPEST => return Err(io::Error::other(TOO_DEEP)),
                 Ok(child) => (here, depth) = (child, depth + 1),
                 Err(Errno::ENOENT) if missing == Missing::Create => {
                     mkdirat(&here, &step[..], Mode::from_bits_truncate(0o755))?;

@@ -15,6 +15,7 @@ mod template;
 pub use build::clear;
 
 use crate::options::{OnFailure, Options};
+use crate::records::{self, Progress};
 use anyhow::Result;
 use build::Site;
 use decide::{Request, Source};
@@ -26,9 +27,17 @@ pub const SHUTDOWN_ROOT: &str = "/run/initramfs";
 
 /// Builds the root that `request` and the options ask for, if a pivot is wanted, and returns what from.
 pub fn restore(request: &Request) -> Result<Option<Source>> {
-    if request.why_wanted().is_none() {
-        return Ok(None);
-    }
+    let restored = request.why_wanted().map(|_| build_or_recover(request)).transpose();
+    let progress = match &restored {
+        Ok(None) => Progress::Unwanted,
+        Ok(Some(_)) => Progress::Restored,
+        Err(error) => Progress::RestoreFailed(format!("{error:#}")),
+    };
+    note(request, progress);
+    restored
+}
+
+fn build_or_recover(request: &Request) -> Result<Source> {
     // First of all, so that there is no pivot however this process ends.
     build::withdraw(request.root())?;
     let options = Options::load(request.root());
@@ -36,7 +45,7 @@ pub fn restore(request: &Request) -> Result<Option<Source>> {
     let mut site = Site::open(request)?;
     let built = request.source(&options).and_then(|source| {
         site.build(&source, &options)?;
-        Ok(Some(source))
+        Ok(source)
     });
     if built.is_err() {
         drop(site);
@@ -53,6 +62,7 @@ pub fn restore(request: &Request) -> Result<Option<Source>> {
 /// Builds the minimal root if a pivot is wanted, and returns why it is.
 pub fn arm() -> Result<Option<String>> {
     let request = Request::default();
+    note(&request, Progress::Running);
     let Some(reason) = request.why_wanted() else { return Ok(None) };
     Site::open(&request)?.build(&Source::Minimal, &Options::load(request.root()))?;
     Ok(Some(reason))
@@ -61,7 +71,20 @@ pub fn arm() -> Result<Option<String>> {
 /// Clears up after a restore that did not finish, and returns what will happen instead.
 pub fn guard(request: &Request) -> Result<OnFailure> {
     build::withdraw(request.root())?;
-    recover(request, &Options::load(request.root()))
+    let instead = recover(request, &Options::load(request.root()));
+    let progress = match instead {
+        Ok(OnFailure::Minimal) => Progress::Restored,
+        _ => Progress::RestoreFailed("it was killed".into()),
+    };
+    note(request, progress);
+    instead
+}
+
+/// Tells `pivotdown last` how far this shutdown has got.
+fn note(request: &Request, progress: Progress) {
+    if request.destination.is_none() {
+        records::note(request.root(), progress);
+    }
 }
 
 fn recover(request: &Request, options: &Options) -> Result<OnFailure> {

@@ -1,5 +1,6 @@
 //! The kernel's compression formats. Each decoder leaves its input just after the member.
 
+pub mod block;
 mod lz4;
 mod lzop;
 mod workers;

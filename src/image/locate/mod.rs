@@ -1,17 +1,14 @@
 //! Finds the image that the running kernel booted with.
 
-mod boot_entry;
+pub mod boot_entry;
 mod search;
-mod unmounted;
+pub mod unmounted;
 
 use super::Image;
 use anyhow::Result;
 use search::Search;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-
-#[cfg(fuzzing)]
-pub use {boot_entry::BootEntry, unmounted::parse_fstab};
 
 /// Where kernels are kept: the boot partition and the ESP.
 const BOOT_FOLDERS: [&str; 3] = ["/boot", "/efi", "/boot/efi"];

@@ -33,8 +33,8 @@ pub struct Recipe {
 }
 
 pub struct Waiting {
-    point: &'static str,
-    recipe: Recipe,
+    pub point: &'static str,
+    pub recipe: Recipe,
     is_automount: bool,
 }
 
