@@ -139,7 +139,8 @@ impl Guest {
         assert_eq!(self.wait("library.sh", Self::output).status, 0);
     }
 
-    pub(super) fn add_executable(&mut self) {
+    /// Puts the executable on the PATH of a guest that lacks it, as one from `inspect` does.
+    pub fn add_executable(&mut self) {
         let folder = if self.setup.full.is_some() { "/usr/local/bin" } else { "/run/guest/bin" };
         self.put(&format!("{folder}/pivotdown"), fs::read(executable()).expect("the executable"));
         self.expected = self.machine.console.position();

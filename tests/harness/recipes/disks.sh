@@ -28,7 +28,7 @@ END
 in_tree view systemctl enable guest-agent.service
 in_tree view systemctl set-default multi-user.target
 in_tree view systemctl mask getty@tty1.service getty-static.service e2scrub_reap.service timers.target
-in_tree view /lib/systemd/systemd-update-done
+[ ! -e view/lib/systemd/systemd-update-done ] || in_tree view /lib/systemd/systemd-update-done
 
 mkdir -p boot/efi
 cp view/boot/vmlinuz-* view/boot/config-* boot/
