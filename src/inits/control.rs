@@ -1,20 +1,25 @@
-//! The channels on which inits take orders: signals and FIFOs.
+//! The channels on which inits take orders: signals, FIFOs and sockets.
 
 use super::identify::SYSVINIT_FIFOS;
+use crate::action::Action;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{self, Signal};
 use nix::unistd::Pid;
 use std::fs::OpenOptions;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-pub const OPENRC_FIFO: &str = "/run/openrc/init.ctl";
+const OPENRC_FIFO: &str = "/run/openrc/init.ctl";
+const S6_FIFO: &str = "/run/service/s6-linux-init-shutdownd/fifo";
+const DINIT_SOCKETS: [&str; 2] = ["/run/dinitctl", "/dev/dinitctl"];
 
 /// An init closes its FIFO between orders.
 const TIME_TO_REOPEN: Duration = Duration::from_secs(3);
+const TIME_TO_ANSWER: Duration = Duration::from_secs(20);
 
 pub fn signal(signal: Signal) -> Result<()> {
     signal::kill(Pid::from_raw(1), signal).with_context(|| format!("cannot send {signal} to PID 1"))
@@ -22,6 +27,37 @@ pub fn signal(signal: Signal) -> Result<()> {
 
 pub fn tell_openrc(order: &str) -> Result<()> {
     write_fifo(OPENRC_FIFO, order.as_bytes())
+}
+
+pub fn tell_s6(action: Action) -> Result<()> {
+    // No delay, and the configured grace.
+    const TIMES: [u8; 16] = [0; 16];
+    let letter = match action {
+        Action::Halt => b'h',
+        Action::Poweroff => b'p',
+        Action::Reboot | Action::Kexec => b'r',
+    };
+    write_fifo(S6_FIFO, &[&[letter][..], &TIMES].concat())
+}
+
+pub fn tell_dinit(action: Action) -> Result<()> {
+    const SHUT_DOWN: u8 = 10;
+    const ACCEPTED: u8 = 50;
+    let kind = match action {
+        Action::Halt => 2,
+        Action::Poweroff => 3,
+        Action::Reboot => 4,
+        Action::Kexec => 6,
+    };
+    let path = first_present(DINIT_SOCKETS);
+    let mut socket = UnixStream::connect(path).with_context(|| format!("cannot connect to {path}"))?;
+    let mut answer = [0];
+    (socket.set_read_timeout(Some(TIME_TO_ANSWER)))
+        .and_then(|()| socket.write_all(&[SHUT_DOWN, kind]))
+        .and_then(|()| socket.read_exact(&mut answer))
+        .with_context(|| format!("no answer on {path}"))?;
+    ensure!(answer == [ACCEPTED], "it answered with code {}", answer[0]);
+    Ok(())
 }
 
 /// `level` is a runlevel, or a letter that `telinit` takes.
@@ -43,8 +79,11 @@ fn write_initctl(command: i32, level: u8, data: &[u8]) -> Result<()> {
     let mut request = [MAGIC, command, level.into(), GRACE_SECONDS].map(i32::to_ne_bytes).concat();
     request.extend(data);
     request.resize(SIZE, 0);
-    let fifo = SYSVINIT_FIFOS.into_iter().find(|path| Path::new(path).exists());
-    write_fifo(fifo.unwrap_or(SYSVINIT_FIFOS[0]), &request)
+    write_fifo(first_present(SYSVINIT_FIFOS), &request)
+}
+
+fn first_present(paths: [&str; 2]) -> &str {
+    paths.into_iter().find(|path| Path::new(path).exists()).unwrap_or(paths[0])
 }
 
 fn write_fifo(path: &str, order: &[u8]) -> Result<()> {

@@ -4,7 +4,7 @@
 //! mounted over that file for this one shutdown, and nothing on disk changes. Where a step fails,
 //! the init takes the machine down as it would without us.
 
-use super::{Init, control};
+use super::{Init, STATE, control};
 use crate::action::Action;
 use crate::storage::mountinfo;
 use crate::text::show;
@@ -19,9 +19,10 @@ use std::process::{self, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-const STATE: &str = "/run/pivotdown";
 /// Where the engine looks for its verb when the init passes none.
 const VERB: &str = "/run/pivotdown/verb";
+/// Where runit keeps it, and where Debian's and Void's do.
+const RUNIT_REBOOT_FLAGS: [&str; 3] = ["/etc/runit/reboot", "/run/runit.reboot", "/run/runit/reboot"];
 const OWN_EXECUTABLE: &str = "/proc/self/exe";
 const TIME_TO_HAND_OVER: Duration = Duration::from_secs(20);
 /// What systemd allows its unit.
@@ -216,6 +217,10 @@ pub fn leave_verb(action: Action) -> Result<()> {
         .with_context(|| format!("cannot write {VERB}"))
 }
 
+pub fn withdraw_verb() {
+    let _ = fs::remove_file(VERB);
+}
+
 fn sysvinit_action() -> Result<Action> {
     // OpenRC's services see little of the environment, but those who started them have it all.
     let variable = |name: &str| {
@@ -235,12 +240,11 @@ fn sysvinit_action() -> Result<Action> {
     })
 }
 
-pub const RUNIT_REBOOT: &str = "/etc/runit/reboot";
-
 fn runit_action() -> Result<Action> {
     let is_stage_3 = ancestry("cmdline").any(|argument| argument == b"/etc/runit/3");
     ensure!(is_stage_3, "the engine takes over only from /etc/runit/3");
-    Ok(if fs::metadata(RUNIT_REBOOT).is_ok_and(|flag| flag.mode() & 0o100 != 0) {
+    let is_set = |flag| fs::metadata(flag).is_ok_and(|flag| flag.mode() & 0o100 != 0);
+    Ok(if RUNIT_REBOOT_FLAGS.into_iter().any(is_set) {
         Action::Reboot
     } else if fs::read(VERB).is_ok_and(|verb| verb == b"halt") {
         Action::Halt

@@ -1,13 +1,20 @@
 //! The init that runs as PID 1: which it is, how to ask it for a shutdown, and how to succeed it.
 
+mod ask;
+mod change;
 mod control;
 pub mod handover;
 mod identify;
 
+pub use ask::Line;
+pub use change::Change;
 pub use identify::running;
 
 use serde::{Deserialize, Serialize};
 use std::fmt;
+
+/// Where root keeps what matters only until the machine is down.
+pub const STATE: &str = "/run/pivotdown";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -1,1 +1,87 @@
-//! shutdown(8): times, warnings, asking the init.
+//! shutdown(8): waits for a time, warns those who are logged in, and then asks the init.
+
+mod countdown;
+mod deadline;
+mod nologin;
+mod pending;
+mod time;
+mod wait;
+mod wall;
+
+pub use countdown::warnings;
+pub use deadline::{Clock, Deadline, how_soon};
+pub use pending::Pending;
+pub use time::When;
+pub use wait::{Manner, carry_out};
+
+use crate::inits::Change;
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use wall::Wall;
+
+/// In bytes, once escaped.
+pub const LONGEST_MESSAGE: usize = 16 * 1024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub change: Change,
+    pub deadline: Deadline,
+    /// Escaped, but for the ends of its lines. It may be empty.
+    pub message: String,
+}
+
+impl Order {
+    pub fn seconds_left(&self) -> u64 {
+        self.deadline.seconds_left(self.deadline.clock.read())
+    }
+
+    fn warning(&self, seconds_left: u64) -> String {
+        let mut text = format!("The system will {} {}", self.change.as_verb(), how_soon(seconds_left));
+        if seconds_left > 0 {
+            text += &format!(", at {}", self.deadline.local_time_before(0));
+        }
+        with_message(text + ".", &self.message)
+    }
+
+    fn cancellation(&self, message: &str) -> String {
+        let time = self.deadline.local_time_before(0);
+        with_message(format!("The {} at {time} is cancelled.", self.change), message)
+    }
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = self.deadline.local_time_before(0);
+        write!(f, "{} at {time} ({})", self.change, how_soon(self.seconds_left()))
+    }
+}
+
+fn with_message(text: String, message: &str) -> String {
+    if message.is_empty() { text } else { format!("{text}\n{message}") }
+}
+
+/// Cancels what is pending and clears up after a waiting process that was killed. Returns a
+/// sentence for each thing done.
+pub fn cancel(message: &str, uses_wall: bool) -> Result<Vec<String>> {
+    let (mut done, mut wall) = (Vec::new(), Wall::default());
+    let (ours, theirs): (Vec<_>, Vec<_>) = Pending::all().into_iter().partition(Pending::may_cancel);
+    let theirs = theirs.into_iter().find(|pending| pending.process().is_some());
+    // One of another user's is tried only to say why it stays.
+    let to_cancel = if ours.is_empty() { theirs.as_slice() } else { &ours };
+    for pending in to_cancel {
+        let remark = if pending.process().is_none() { ", whose process was gone" } else { "" };
+        pending.cancel()?;
+        done.push(format!("cancelled the {}{remark}", pending.order));
+        if uses_wall {
+            wall.send(&pending.order.cancellation(message));
+        }
+    }
+    if theirs.is_none() && nologin::remove().context("cannot remove the nologin file")? {
+        done.push("logins are allowed again".into());
+    }
+    ensure!(!done.is_empty(), "no shutdown is pending");
+    wall.linger();
+    wall.take_fault().inspect(|fault| log::warn!("{fault}"));
+    Ok(done)
+}
