@@ -39,6 +39,7 @@ enum Command {
     Last(last::Arguments),
     Modules(modules::Arguments),
     Pack(pack::Arguments),
+    Shutdown(shutdown::Arguments),
     Restore(restore::Arguments),
     Arm(arm::Arguments),
     Guard(guard::Arguments),
@@ -58,12 +59,16 @@ pub fn run(arguments: Vec<OsString>) -> ExitCode {
 }
 
 fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
-    match &arguments[..] {
-        [name, rest @ ..] if Path::new(name).ends_with("shutdown") => return shutdown::run(rest),
-        [_, command, rest @ ..] if command == "shutdown" => return shutdown::run(rest),
-        _ => {}
+    if let [name, rest @ ..] = &arguments[..]
+        && Path::new(name).ends_with("shutdown")
+    {
+        return shutdown::run(rest);
     }
-    match Cli::parse_from(arguments).command {
+    let command = match Cli::try_parse_from(arguments) {
+        Ok(cli) => cli.command,
+        Err(outcome) => return output::usage(outcome),
+    };
+    match command {
         Command::Install(arguments) => install::run(arguments),
         Command::Uninstall(arguments) => uninstall::run(arguments),
         Command::Check(arguments) => check::run(arguments),
@@ -71,6 +76,7 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Last(arguments) => last::run(arguments),
         Command::Modules(arguments) => modules::run(arguments),
         Command::Pack(arguments) => pack::run(arguments),
+        Command::Shutdown(arguments) => shutdown::obey(arguments),
         Command::Restore(arguments) => restore::run(arguments),
         Command::Arm(arguments) => arm::run(arguments),
         Command::Guard(arguments) => guard::run(arguments),

@@ -3,10 +3,25 @@
 use crate::text::escape;
 use log::{Level, LevelFilter, Metadata, Record};
 use std::io::{self, Write};
+use std::process::ExitCode;
+
+pub const WRONG_USAGE: u8 = 2;
 
 /// Prints one escaped line on standard output.
 pub fn line(text: impl AsRef<str>) -> io::Result<()> {
     writeln!(io::stdout(), "{}", escape(text.as_ref().as_bytes()))
+}
+
+/// Prints the help that was asked for, or what is wrong with the arguments, which clap would echo raw.
+pub fn usage(outcome: clap::Error) -> anyhow::Result<ExitCode> {
+    if !outcome.use_stderr() {
+        outcome.print()?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    for line in outcome.to_string().lines() {
+        let _ = writeln!(io::stderr(), "{}", escape(line.as_bytes()));
+    }
+    Ok(ExitCode::from(WRONG_USAGE))
 }
 
 /// Sends the `log` macros to standard error.

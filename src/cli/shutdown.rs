@@ -8,30 +8,18 @@ pub use arguments::Arguments;
 
 use super::output;
 use crate::schedule::{self, Clock, Deadline, Manner, Order, Pending, how_soon};
-use crate::text::escape;
 use anyhow::{Result, ensure};
 use arguments::Request;
 use clap::Parser;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
-
-const WRONG_USAGE: u8 = 2;
 
 /// `arguments` are those after the command's name.
 pub fn run(arguments: &[OsString]) -> Result<ExitCode> {
-    match parse(arguments) {
-        Ok(arguments) => obey(arguments),
-        Err(error) if error.use_stderr() => {
-            for line in error.to_string().lines() {
-                let _ = writeln!(io::stderr(), "{}", escape(line.as_bytes()));
-            }
-            Ok(ExitCode::from(WRONG_USAGE))
-        }
-        Err(help) => Ok(help.print().map(|()| ExitCode::SUCCESS)?),
-    }
+    parse(arguments).map_or_else(output::usage, obey)
 }
 
 fn parse(arguments: &[OsString]) -> Result<Arguments, clap::Error> {
@@ -43,7 +31,7 @@ pub fn obey(arguments: Arguments) -> Result<ExitCode> {
         Ok(request) => request,
         Err(error) => {
             log::error!("{error:#}");
-            return Ok(ExitCode::from(WRONG_USAGE));
+            return Ok(ExitCode::from(output::WRONG_USAGE));
         }
     };
     match request {
@@ -55,7 +43,8 @@ pub fn obey(arguments: Arguments) -> Result<ExitCode> {
             if message.starts_with('-') {
                 log::warn!("options come before the time: what follows it is only the message");
             }
-            let order = Order { change, deadline: Deadline::new(when, Clock::Boot.read()), message };
+            let order =
+                Order { change, deadline: Deadline::new(when, Clock::Boot.read()), message };
             if dry_run { rehearse(&order, manner)? } else { schedule::carry_out(&order, manner)? }
         }
     }
@@ -74,7 +63,11 @@ fn show() -> Result<()> {
 
 fn rehearse(order: &Order, manner: Manner) -> io::Result<()> {
     let left = order.seconds_left();
-    output::line(if manner.only_warn { format!("only warnings of a {order}") } else { order.to_string() })?;
+    output::line(if manner.only_warn {
+        format!("only warnings of a {order}")
+    } else {
+        order.to_string()
+    })?;
     print_message(order)?;
     schedule::warnings(left).filter(|_| !manner.no_wall).try_for_each(|left| {
         let time = order.deadline.local_time_before(left);

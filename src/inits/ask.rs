@@ -43,8 +43,9 @@ impl Line {
 
     /// How this init will fall short of `change`, if it will.
     pub fn limit(&self, change: Change) -> Option<&'static str> {
-        (self.init == Init::Runit && change == Change::Halt && !self.has_engine)
-            .then_some("runit powers off where it can: only `pivotdown install --engine` makes it halt")
+        (self.init == Init::Runit && change == Change::Halt && !self.has_engine).then_some(
+            "runit powers off where it can: only `pivotdown install --engine` makes it halt",
+        )
     }
 
     pub fn ask(&self, change: Change) -> Result<()> {
@@ -59,8 +60,9 @@ impl Line {
         let action = change.action();
         if self.has_engine && handover::must_begin(self.init) {
             // Where that fails, the init still takes the machine down in its own way.
-            if handover::begin(self.init, action).is_ok() {
-                return Ok(());
+            match handover::begin(self.init, action) {
+                Ok(()) => return Ok(()),
+                Err(error) => log::warn!("{error:#}"),
             }
         }
         let runlevel = if action == Action::Reboot { "6" } else { "0" };
@@ -81,7 +83,11 @@ impl Line {
             }
             Init::Sysvinit => {
                 let is_halt = action == Action::Halt;
-                control::set_in_sysvinit(if is_halt { "INIT_HALT=HALT" } else { "INIT_HALT=POWEROFF" })?;
+                control::set_in_sysvinit(if is_halt {
+                    "INIT_HALT=HALT"
+                } else {
+                    "INIT_HALT=POWEROFF"
+                })?;
                 control::tell_sysvinit(runlevel.as_bytes()[0])
             }
             Init::Busybox => control::signal(match action {

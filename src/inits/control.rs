@@ -7,8 +7,8 @@ use nix::sys::signal::{self, Signal};
 use nix::unistd::Pid;
 use std::fs::OpenOptions;
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -50,7 +50,8 @@ pub fn tell_dinit(action: Action) -> Result<()> {
         Action::Kexec => 6,
     };
     let path = first_present(DINIT_SOCKETS);
-    let mut socket = UnixStream::connect(path).with_context(|| format!("cannot connect to {path}"))?;
+    let mut socket =
+        UnixStream::connect(path).with_context(|| format!("cannot connect to {path}"))?;
     let mut answer = [0];
     (socket.set_read_timeout(Some(TIME_TO_ANSWER)))
         .and_then(|()| socket.write_all(&[SHUT_DOWN, kind]))

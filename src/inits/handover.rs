@@ -22,7 +22,8 @@ use std::{env, fs, thread};
 /// Where the engine looks for its verb when the init passes none.
 const VERB: &str = "/run/pivotdown/verb";
 /// Where runit keeps it, and where Debian's and Void's do.
-const RUNIT_REBOOT_FLAGS: [&str; 3] = ["/etc/runit/reboot", "/run/runit.reboot", "/run/runit/reboot"];
+const RUNIT_REBOOT_FLAGS: [&str; 3] =
+    ["/etc/runit/reboot", "/run/runit.reboot", "/run/runit/reboot"];
 const OWN_EXECUTABLE: &str = "/proc/self/exe";
 const TIME_TO_HAND_OVER: Duration = Duration::from_secs(20);
 /// What systemd allows its unit.

@@ -30,7 +30,8 @@ pub fn count_down(deadline: Deadline, world: &mut impl Surroundings) -> Result<(
         }
         let Some(following) = next_warning(left) else { return Ok(()) };
         next = following;
-        world.sleep_until(deadline.clock, deadline.time.saturating_sub(Duration::from_secs(next)))?;
+        world
+            .sleep_until(deadline.clock, deadline.time.saturating_sub(Duration::from_secs(next)))?;
     }
 }
 

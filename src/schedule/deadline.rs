@@ -37,7 +37,9 @@ impl Deadline {
     pub fn new(when: When, since_boot: Duration) -> Self {
         match when {
             When::In(wait) => Self { clock: Clock::Boot, time: since_boot + wait.unsigned_abs() },
-            When::At(time) => Self { clock: Clock::Calendar, time: time.as_duration().unsigned_abs() },
+            When::At(time) => {
+                Self { clock: Clock::Calendar, time: time.as_duration().unsigned_abs() }
+            }
         }
     }
 
@@ -51,9 +53,8 @@ impl Deadline {
     pub fn local_time_before(self, seconds: u64) -> String {
         let time = match self.clock {
             Clock::Calendar => self.time,
-            Clock::Boot => {
-                (Clock::Calendar.read().saturating_add(self.time)).saturating_sub(Clock::Boot.read())
-            }
+            Clock::Boot => (Clock::Calendar.read().saturating_add(self.time))
+                .saturating_sub(Clock::Boot.read()),
         };
         let time = SignedDuration::try_from(time.saturating_sub(Duration::from_secs(seconds)));
         let time = time.ok().and_then(|time| Timestamp::from_duration(time).ok());

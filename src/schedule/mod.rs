@@ -37,7 +37,8 @@ impl Order {
     }
 
     fn warning(&self, seconds_left: u64) -> String {
-        let mut text = format!("The system will {} {}", self.change.as_verb(), how_soon(seconds_left));
+        let mut text =
+            format!("The system will {} {}", self.change.as_verb(), how_soon(seconds_left));
         if seconds_left > 0 {
             text += &format!(", at {}", self.deadline.local_time_before(0));
         }
@@ -65,7 +66,8 @@ fn with_message(text: String, message: &str) -> String {
 /// sentence for each thing done.
 pub fn cancel(message: &str, uses_wall: bool) -> Result<Vec<String>> {
     let (mut done, mut wall) = (Vec::new(), Wall::default());
-    let (ours, theirs): (Vec<_>, Vec<_>) = Pending::all().into_iter().partition(Pending::may_cancel);
+    let (ours, theirs): (Vec<_>, Vec<_>) =
+        Pending::all().into_iter().partition(Pending::may_cancel);
     let theirs = theirs.into_iter().find(|pending| pending.process().is_some());
     // One of another user's is tried only to say why it stays.
     let to_cancel = if ours.is_empty() { theirs.as_slice() } else { &ours };

@@ -15,7 +15,8 @@ pub struct Nologin(());
 impl Nologin {
     /// Leaves a file that is there already as it is.
     pub fn create(text: &str) -> io::Result<Self> {
-        let has_pam = ["/run/systemd/system", "/etc/pam.d"].iter().any(|path| Path::new(path).exists());
+        let has_pam =
+            ["/run/systemd/system", "/etc/pam.d"].iter().any(|path| Path::new(path).exists());
         let path = PATHS[usize::from(!has_pam)];
         let mut file = match File::create_new(path) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(Self(())),
@@ -40,5 +41,8 @@ pub fn remove() -> io::Result<bool> {
         fs::symlink_metadata(path).is_ok_and(|file| file.is_file())
             && fs::read(path).is_ok_and(|text| text.ends_with(SIGNATURE.as_bytes()))
     };
-    PATHS.into_iter().filter(is_ours).try_fold(false, |_, path| fs::remove_file(path).map(|()| true))
+    PATHS
+        .into_iter()
+        .filter(is_ours)
+        .try_fold(false, |_, path| fs::remove_file(path).map(|()| true))
 }

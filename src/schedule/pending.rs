@@ -96,7 +96,8 @@ impl Pending {
 
 impl fmt::Display for Pending {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let owner = if self.owner.is_root() { "root".into() } else { format!("user {}", self.owner) };
+        let owner =
+            if self.owner.is_root() { "root".into() } else { format!("user {}", self.owner) };
         write!(f, "{}, asked for by {owner}", self.order)?;
         self.process().map_or(Ok(()), |process| write!(f, " (process {process})"))
     }

@@ -62,8 +62,9 @@ impl When {
     /// `given` is the end of century, year, month, day, hour and minute.
     fn on_calendar(given: &[i64], now: Timestamp, zone: &TimeZone) -> Result<Self> {
         let today = zone.to_datetime(now);
-        let (year, month, day) = (today.year().into(), today.month().into(), today.day().into());
-        let mut fields: [i64; 6] = [year / 100, year % 100, month, day, 0, 0];
+        let year = i64::from(today.year());
+        let mut fields: [i64; 6] =
+            [year / 100, year % 100, today.month().into(), today.day().into(), 0, 0];
         fields[6 - given.len()..].copy_from_slice(given);
         // Each is below 100.
         let [century, year, month, day, hour, minute] = fields.map(|field| field as i8);
@@ -93,7 +94,9 @@ impl When {
 /// Digits only. Too many give the largest number.
 fn number(text: &[u8]) -> Option<i64> {
     let push = |number: i64, digit: &u8| {
-        digit.is_ascii_digit().then(|| number.saturating_mul(10).saturating_add((digit - b'0').into()))
+        digit
+            .is_ascii_digit()
+            .then(|| number.saturating_mul(10).saturating_add((digit - b'0').into()))
     };
     text.iter().try_fold(0, push).filter(|_| !text.is_empty())
 }
@@ -134,7 +137,8 @@ mod tests {
             ("2030-10-27T01:31:00Z", "02:30", "is past"),
         ];
         for (now, text, expected) in cases {
-            let outcome = match When::of_time(text.as_bytes(), now.parse().unwrap(), &zone).unwrap() {
+            let outcome = match When::of_time(text.as_bytes(), now.parse().unwrap(), &zone).unwrap()
+            {
                 Ok(when) => format!("{when:?}"),
                 Err(error) => format!("{error:#}"),
             };

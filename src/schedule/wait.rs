@@ -31,8 +31,7 @@ pub fn carry_out(order: &Order, manner: Manner) -> Result<()> {
     let line = (!manner.only_warn).then(|| line_to_init(manner)).transpose()?;
     let sleeper = Sleeper::new(&[&CANCELLING[..], &IGNORED].concat())?;
     let claim = if manner.only_warn { None } else { claim(order)? };
-    let mut wait =
-        Wait { order, manner, sleeper, wall: Wall::default(), nologin: None };
+    let mut wait = Wait { order, manner, sleeper, wall: Wall::default(), nologin: None };
     if let Some(remark) = line.as_ref().and_then(|line| line.limit(order.change)) {
         say(format!("warning: {remark}"));
     }
@@ -87,7 +86,8 @@ fn claim(order: &Order) -> Result<Option<Claim>> {
 /// logind may end every process of a session when its user logs out. Only root can leave one.
 fn outlast_session() {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    if groups.lines().any(|line| line.starts_with("0::/user.slice/") && line.contains("/session-")) {
+    if groups.lines().any(|line| line.starts_with("0::/user.slice/") && line.contains("/session-"))
+    {
         let members = fs::File::options().write(true).open("/sys/fs/cgroup/cgroup.procs");
         let id = process::id().to_string();
         let _ = members.and_then(|mut members| io::Write::write_all(&mut members, id.as_bytes()));
@@ -165,9 +165,15 @@ impl Surroundings for Wait<'_> {
             self.nologin = None;
         } else if self.nologin.is_none() {
             let Order { change, deadline, message } = self.order;
-            let text = format!("The system will {} at {}.", change.as_verb(), deadline.local_time_before(0));
+            let text = format!(
+                "The system will {} at {}.",
+                change.as_verb(),
+                deadline.local_time_before(0)
+            );
             let nologin = self.nologin.insert(Nologin::create(&with_message(text, message)));
-            if let Err(error) = nologin {
+            if let Err(error) = nologin
+                && self.order.seconds_left() > 0
+            {
                 say(format!("warning: cannot refuse logins: {error}"));
             }
         }

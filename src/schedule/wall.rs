@@ -1,9 +1,10 @@
 //! Sends warnings through wall(1), and never depends on it.
 
-use crate::sys::child::start_clean;
+use crate::sys::clock::let_signals_reach;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::io::{self, Seek, Write};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -66,6 +67,6 @@ fn start(text: &str) -> io::Result<Child> {
     writeln!(input, "{text}")?;
     input.rewind()?;
     let mut wall = Command::new("wall");
-    start_clean(&mut wall);
+    let_signals_reach(&mut wall).process_group(0);
     wall.stdin(input).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
 }

@@ -138,7 +138,8 @@ impl Arguments {
     pub fn request(&self, now: Timestamp, zone: &TimeZone) -> Result<Request> {
         self.of_others.refuse()?;
         let operands: Vec<_> = self.operands.iter().map(|operand| operand.as_bytes()).collect();
-        let is_lone_c = self.powercycle_or_cancel && operands.is_empty() && self.grace_period.is_none();
+        let is_lone_c =
+            self.powercycle_or_cancel && operands.is_empty() && self.grace_period.is_none();
         let changes = self.changes(is_lone_c);
         let schedules =
             !changes.is_empty() || self.grace_period.is_some() || self.kick_off || self.dry_run;
@@ -188,7 +189,9 @@ impl Arguments {
             advice.push(NO_RUN_LEVELS.to_owned());
         }
         advice.push(match operand.len() {
-            1..=3 if operand.iter().all(u8::is_ascii_digit) => format!("for minutes, write +{text}"),
+            1..=3 if operand.iter().all(u8::is_ascii_digit) => {
+                format!("for minutes, write +{text}")
+            }
             _ => format!("write {TIMES}"),
         });
         if self.powercycle_or_cancel {
