@@ -1,9 +1,17 @@
 //! Finds hooks and runs them.
 
+pub mod import;
+pub mod tree;
+
 use crate::action::Action;
 use crate::options::Options;
 use crate::report::HookRun;
 use std::path::Path;
+
+/// All that we add to a root, but for the stage, is in this folder of it.
+pub const PRIVATE: &str = "/pivotdown";
+
+const PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {

@@ -1,5 +1,6 @@
 //! Typed wrappers of system calls and ioctls: the only `unsafe` code.
 
+pub mod acl;
 pub mod child;
 pub mod clock;
 pub mod control;
