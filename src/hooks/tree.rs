@@ -187,7 +187,8 @@ pub fn path_of(bytes: &[u8]) -> &Path {
 }
 
 fn steps(path: &Path) -> impl DoubleEndedIterator<Item = OsString> {
-    let steps = path.components().filter(|it| !matches!(it, Component::RootDir | Component::CurDir));
+    let steps =
+        path.components().filter(|it| !matches!(it, Component::RootDir | Component::CurDir));
     steps.map(|step| step.as_os_str().to_owned())
 }
 

@@ -53,7 +53,8 @@ mod tests {
     fn reads_any_listing_back() {
         let mut random = fastrand::Rng::with_seed(9);
         for _ in 0..500 {
-            let mut listing = b"\tlinux-vdso.so.1 (0x7f)\n\t/lib/ld.so => /l/ld.so (0x1)\n".to_vec();
+            let mut listing =
+                b"\tlinux-vdso.so.1 (0x7f)\n\t/lib/ld.so => /l/ld.so (0x1)\n".to_vec();
             let mut expected = Vec::new();
             for index in 0..random.usize(..5) {
                 let odd = (0..random.usize(..9)).map(|_| b" ()0x=>\xff"[random.usize(..8)]);

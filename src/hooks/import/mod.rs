@@ -134,13 +134,24 @@ impl Importer {
         self.copy(tree, from, &self.root.clone(), to, 0)
     }
 
-    fn copy(&mut self, tree: &Tree, from: &Path, into: &Tree, to: &Path, depth: usize) -> Result<()> {
+    fn copy(
+        &mut self,
+        tree: &Tree,
+        from: &Path,
+        into: &Tree,
+        to: &Path,
+        depth: usize,
+    ) -> Result<()> {
         let canonical = tree.trusted(from)?;
         if !tree.status(&canonical)?.is_dir() {
             let copied = self.copy_file(tree, &canonical, into, to);
             return copied.with_context(|| format!("cannot copy {}", show(from)));
         }
-        ensure!(depth < DEEPEST_FOLDER, "{} is more than {DEEPEST_FOLDER} folders deep", show(from));
+        ensure!(
+            depth < DEEPEST_FOLDER,
+            "{} is more than {DEEPEST_FOLDER} folders deep",
+            show(from)
+        );
         into.place(to.join("entry"))?;
         for name in tree.all_names_in(from).with_context(|| show(from))? {
             // Dead symlinks, sockets and their like mean nothing in another root.
@@ -248,8 +259,9 @@ impl<'a> Script<'a> {
         let (program, rest) =
             if program == b"-S" { first_word(after_program) } else { (program, after_program) };
         let found = find_program(tree, path_of(program));
-        let interpreter = found
-            .with_context(|| format!("its interpreter {} is not installed", show(path_of(program))))?;
+        let interpreter = found.with_context(|| {
+            format!("its interpreter {} is not installed", show(path_of(program)))
+        })?;
         Ok(Some(Self { interpreter, rest }))
     }
 }
