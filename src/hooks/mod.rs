@@ -1,52 +1,92 @@
-//! Finds hooks and runs them.
+//! Finds hooks and runs them: our own modules, and those of dracut, finalrd and systemd.
+//!
+//! On the host, `catalog` finds the modules and `carry` copies them into a root. In that root,
+//! `stage` finds them again, with the hooks of others. `runner` runs them all.
 
+pub mod carry;
+mod catalog;
+mod condition;
+mod dracut;
+pub mod finalrd;
 pub mod import;
+pub mod listing;
+mod manifest;
+pub mod pack;
+mod runner;
+mod shipped;
+mod stage;
+mod systemd;
+mod transcript;
 pub mod tree;
 
-use crate::action::Action;
-use crate::options::Options;
-use crate::report::HookRun;
-use std::path::Path;
+pub use shipped::SHIPPED;
+pub use stage::{Hook, before_shell, find, prepare, run};
+pub use systemd::run_system_shutdown;
+
+use serde::Serialize;
+use std::fmt;
 
 /// All that we add to a root, but for the stage, is in this folder of it.
 pub const PRIVATE: &str = "/pivotdown";
 
-const PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
+const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const SHELL: &str = "/bin/sh";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Phase {
+    /// systemd's, before the pivot.
+    SystemShutdown,
     PreShutdown,
     Shutdown,
     Last,
+    /// Before each debug shell.
+    Shell,
 }
 
-#[derive(Clone, Debug)]
-pub struct Hook {
-    pub phase: Phase,
-    /// Hooks of a phase run in the byte order of this name: `10-zfs`, `25-foo.sh`.
-    pub name: String,
+impl Phase {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::SystemShutdown => "system-shutdown",
+            Self::PreShutdown => "pre-shutdown",
+            Self::Shutdown => "shutdown",
+            Self::Last => "last",
+            Self::Shell => "shell",
+        }
+    }
 }
 
-/// The hooks of `phase` in the shutdown root at `root`, in order. Refused ones are logged and left out.
-pub fn find(_root: &Path, _phase: Phase) -> Vec<Hook> {
-    Vec::new()
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
 }
 
-/// Runs one hook to its end or its limit, and calls `pulse` at least once a second meanwhile.
-pub fn run(
-    _hook: &Hook,
-    _action: Action,
-    _is_final: bool,
-    _options: &Options,
-    _pulse: &dyn Fn(),
-) -> HookRun {
-    unreachable!("no hook is found yet")
+/// Why a hook does not run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case", tag = "state", content = "reason")]
+pub enum Obstacle {
+    /// As it should be: the hook is masked or replaced, or has nothing to do here.
+    Skipped(String),
+    /// A fault that someone should mend.
+    Refused(String),
 }
 
-/// Runs systemd's `system-shutdown` hooks, all at once.
-pub fn run_system_shutdown(_verb: &str, _options: &Options, _pulse: &dyn Fn()) -> Vec<HookRun> {
-    Vec::new()
+impl From<anyhow::Error> for Obstacle {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Refused(format!("{error:#}"))
+    }
 }
 
-/// Gives the console back from a splash screen, before a shell opens.
-pub fn before_shell(_options: &Options, _pulse: &dyn Fn()) {}
+/// What may run. A refusal is logged, by name.
+fn admit<T>(name: &str, verdict: Result<T, Obstacle>) -> Option<T> {
+    match &verdict {
+        Err(Obstacle::Refused(reason)) => log::warn!("hook {name} is refused: {reason}"),
+        Err(Obstacle::Skipped(reason)) => log::debug!("hook {name} is skipped: {reason}"),
+        Ok(_) => {}
+    }
+    verdict.ok()
+}
+
+#[cfg(test)]
+mod fixture;

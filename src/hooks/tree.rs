@@ -53,6 +53,12 @@ impl Tree {
         self.status(path).is_ok_and(|status| status.is_file() && status.mode() & 0o111 != 0)
     }
 
+    /// Whether `path` is an empty file or leads to `/dev/null`: the two ways to turn a hook off.
+    pub fn is_mask(&self, path: impl AsRef<Path>) -> bool {
+        self.canonical(&path).is_ok_and(|end| end == Path::new("/dev/null"))
+            || self.status(path).is_ok_and(|status| status.is_file() && status.len() == 0)
+    }
+
     /// The names in `folder`, in byte order, without hidden ones. A missing folder has none.
     pub fn names_in(&self, folder: impl AsRef<Path>) -> Vec<OsString> {
         let mut names = self.all_names_in(folder).unwrap_or_default();
@@ -103,9 +109,16 @@ impl Tree {
         }
     }
 
-    /// Makes `path` a symlink, unless it leads somewhere already.
+    /// Makes `path` a symlink, unless it leads somewhere already. It works from outside the tree too.
     pub fn link_if_missing(&self, path: impl AsRef<Path>, target: &Path) -> io::Result<()> {
-        if self.status(&path).is_ok() { Ok(()) } else { symlink(target, self.vacate(path)?) }
+        let path = path.as_ref();
+        if self.status(path).is_ok() {
+            return Ok(());
+        }
+        let up = steps(&self.canonical(path.parent().unwrap_or(path))?)
+            .map(|_| "..".into())
+            .collect::<Vec<_>>();
+        symlink(up.into_iter().chain(steps(target)).collect::<PathBuf>(), self.vacate(path)?)
     }
 
     /// As [`Tree::canonical`], but fails if others than root can write or replace what is there.
@@ -182,6 +195,12 @@ pub fn danger(mode: u32, owner: u32, group: u32) -> Option<String> {
     }
 }
 
+/// Whether an editor or a package manager left this name behind.
+pub fn is_backup(name: &OsStr) -> bool {
+    let patterns = "*~ *.bak *.old *.new *.orig *.swp *.dpkg-* *.ucf-* *.rpm* *.pacnew *.pacsave";
+    patterns.split(' ').any(|pattern| matches(pattern.as_bytes(), name.as_bytes()))
+}
+
 pub fn path_of(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
@@ -207,22 +226,12 @@ pub fn after<'a>(text: &'a [u8], part: &[u8]) -> Option<&'a [u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::os::unix::fs::PermissionsExt;
-
-    fn tree_with(file: &str) -> (tempfile::TempDir, Tree) {
-        let folder = tempfile::tempdir().unwrap();
-        let tree = Tree::at(folder.path());
-        fs::write(tree.place(file).unwrap(), "").unwrap();
-        (folder, tree)
-    }
-
-    fn chmod(tree: &Tree, path: &str, mode: u32) {
-        fs::set_permissions(tree.join(path), fs::Permissions::from_mode(mode)).unwrap();
-    }
+    use crate::hooks::fixture::Fixture;
 
     #[test]
     fn no_symlink_leads_out() {
-        let (_folder, tree) = tree_with("/usr/lib/file");
+        let tree = Fixture::new();
+        tree.put("/usr/lib/file", "");
         symlink("/usr/lib", tree.join("absolute")).unwrap();
         symlink("../../../../usr", tree.join("usr/up")).unwrap();
         symlink("loop", tree.join("loop")).unwrap();
@@ -233,16 +242,17 @@ mod tests {
 
     #[test]
     fn trusts_only_what_nobody_else_can_write_or_replace() {
-        let (_folder, tree) = tree_with("/a/b/hook");
+        let tree = Fixture::new();
+        tree.put("/a/b/hook", "");
         tree.link_if_missing("/c/link", Path::new("/a/b/hook")).unwrap();
         let refusal = || tree.trusted("/c/link").err().map(|error| error.to_string());
         assert_eq!(refusal(), None);
         for path in ["/a/b/hook", "/a/b", "/a", "/c"] {
-            chmod(&tree, path, 0o757);
+            tree.chmod(path, 0o757);
             assert_eq!(refusal(), Some(format!("{path} can be written by everyone")));
-            chmod(&tree, path, 0o755);
+            tree.chmod(path, 0o755);
         }
-        chmod(&tree, "/a", 0o1777);
+        tree.chmod("/a", 0o1777);
         assert_eq!(refusal(), None);
         assert!(tree.trusted("/a").is_err());
         assert_eq!(danger(0o755, 7, 0).unwrap(), "belongs to user 7, not to root");

@@ -8,8 +8,10 @@ mod libraries;
 #[cfg(test)]
 mod tests;
 
+use super::carry::MODULES;
+use super::catalog::RUN;
 use super::tree::{Tree, path_of};
-use super::{PATH, PRIVATE};
+use super::{PATH, PRIVATE, SHELL};
 use crate::text::show;
 use anyhow::{Context, Result, bail, ensure};
 use elf::{Elf, is_elf};
@@ -68,14 +70,22 @@ impl Importer {
         &self.root
     }
 
+    pub fn source(&self) -> &Tree {
+        &self.source
+    }
+
+    /// Whether [`Importer::add_shell`] has nothing to do. A module's shell comes without the tools.
+    pub fn has_shell(root: &Tree) -> bool {
+        let is_own = root.canonical(SHELL).is_ok_and(|it| !it.starts_with(PRIVATE));
+        root.is_executable(SHELL) && (is_own || find_program(root, Path::new("ls")).is_some())
+    }
+
     /// Gives the root a `/bin/sh` and a few tools, unless it has a shell.
     pub fn add_shell(&mut self) -> Result<()> {
-        // The shell of a module is a symlink into the private folder, and came without the tools.
-        let is_own = self.outer.canonical("/bin/sh").is_ok_and(|it| !it.starts_with(PRIVATE));
-        if is_own && self.outer.is_executable("/bin/sh") {
+        if Self::has_shell(&self.outer) {
             return Ok(());
         }
-        self.add_program(Path::new("/bin/sh"))?;
+        self.add_program(Path::new(SHELL))?;
         for tool in TOOLS {
             if let Some(path) = find_program(&self.source, Path::new(tool))
                 && self.outer.status(&path).is_err()
@@ -134,6 +144,12 @@ impl Importer {
         self.copy(tree, from, &self.root.clone(), to, 0)
     }
 
+    /// Writes a file that is embedded in us to `to`. If it is executable, it is a script.
+    pub fn add_text(&mut self, text: &str, to: &Path, mode: u32) -> Result<()> {
+        let bytes = if mode & 0o111 == 0 { text.into() } else { self.adapt(text.into(), to, 0)? };
+        Ok(write(&self.root, to, &bytes, mode)?)
+    }
+
     fn copy(
         &mut self,
         tree: &Tree,
@@ -166,7 +182,10 @@ impl Importer {
         let mut bytes = self.read(tree, from)?;
         let is_program = bytes.starts_with(b"#!") || is_elf(&bytes);
         let name = if tree.root() == self.source.root() { from.into() } else { tree.join(from) };
-        if is_program && tree.is_executable(from) {
+        // Any other file of a module may be executable by accident.
+        let must_run =
+            to.parent().and_then(Path::parent) == Some(Path::new(MODULES)) && to.ends_with(RUN);
+        if must_run || is_program && tree.is_executable(from) {
             bytes = self.adapt(bytes, &name, 0)?;
         }
         Ok(write(into, to, &bytes, mode_of_copy(tree, from)?)?)
@@ -177,7 +196,7 @@ impl Importer {
         ensure!(status.is_file(), "it is not a regular file");
         ensure!(
             !self.public_only || tree.is_public(path),
-            "not every user may read it, but every user may read the image"
+            "not every user may read it, so it goes into an image only with --secrets"
         );
         ensure!(
             self.bytes_read + status.len() <= MOST_BYTES,
@@ -273,8 +292,7 @@ fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
 
 /// The executable that `name` is, or that a search of the usual folders finds.
 pub fn find_program(tree: &Tree, name: &Path) -> Option<PathBuf> {
-    let folders = ["/usr/local/sbin", "/usr/local/bin"].into_iter().chain(PATH.split(':'));
-    folders.map(|folder| Path::new(folder).join(name)).find(|path| tree.is_executable(path))
+    PATH.split(':').map(|folder| Path::new(folder).join(name)).find(|path| tree.is_executable(path))
 }
 
 pub fn private_copy_of(path: &Path) -> PathBuf {

@@ -1,0 +1,189 @@
+//! A module's `manifest`: lines of `KEY = VALUE`.
+
+use super::Phase;
+use super::condition::Condition;
+use super::tree::path_of;
+use crate::options::{decode, parse_duration};
+use crate::text::{escape, show};
+use anyhow::{Context, Result, bail, ensure};
+use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
+
+const PHASES: [Phase; 4] = [Phase::PreShutdown, Phase::Shutdown, Phase::Last, Phase::Shell];
+const KEYS: &str = "phase, order, timeout, if-exists, if-running, programs, files, optional-files";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Manifest {
+    pub phases: Vec<Phase>,
+    order: Option<u8>,
+    /// `None` leaves it to `rd.shutdown.timeout.hook`.
+    pub timeout: Option<Duration>,
+    /// All must hold.
+    pub conditions: Vec<Condition>,
+    pub programs: Vec<PathBuf>,
+    pub files: Vec<PathBuf>,
+    pub optional_files: Vec<PathBuf>,
+}
+
+impl Manifest {
+    /// An error begins with `file` and the line.
+    pub fn parse(file: &Path, content: &[u8]) -> Result<Self> {
+        let mut manifest = Self::default();
+        for (number, line) in (1..).zip(decode(content).split(|&byte| byte == b'\n')) {
+            let line = line.trim_ascii();
+            if !line.is_empty() && !line.starts_with(b"#") {
+                manifest.read_line(line).with_context(|| format!("{}:{number}", show(file)))?;
+            }
+        }
+        ensure!(!manifest.phases.is_empty(), "{}:1: no line says `phase = ...`", show(file));
+        Ok(manifest)
+    }
+
+    /// Hooks of every kind run in the order of such names.
+    pub fn hook_name(&self, module: &str) -> String {
+        format!("{:02}-{module}", self.order.unwrap_or(50))
+    }
+
+    fn read_line(&mut self, line: &[u8]) -> Result<()> {
+        let sign = line.iter().position(|&byte| byte == b'=').context("expected KEY = VALUE")?;
+        let key = escape(line[..sign].trim_ascii());
+        let words = words(&line[sign + 1..])?;
+        ensure!(!words.is_empty(), "{key} has no value");
+        let value = words.join(&b' ');
+        let expected = |what| format!("{key} is \"{}\", but must be {what}", escape(&value));
+        match key.to_ascii_lowercase().replace('_', "-").as_str() {
+            "phase" => {
+                for word in &words {
+                    let is_named = |it: &Phase| word.eq_ignore_ascii_case(it.name().as_bytes());
+                    let phase = PHASES.into_iter().find(is_named);
+                    let phase =
+                        phase.with_context(|| expected("pre-shutdown, shutdown, last or shell"))?;
+                    if !self.phases.contains(&phase) {
+                        self.phases.push(phase);
+                    }
+                }
+            }
+            "order" => {
+                let order = escape(&value).parse().ok().filter(|&order| order < 100);
+                let order = order.with_context(|| expected("a number from 0 to 99"))?;
+                ensure!(self.order.replace(order).is_none(), "{key} is set twice");
+            }
+            "timeout" => {
+                let limit = parse_duration(&value).filter(|limit| !limit.is_zero());
+                let limit = limit.with_context(|| expected("a time above 0, such as 30s"))?;
+                ensure!(self.timeout.replace(limit).is_none(), "{key} is set twice");
+            }
+            "if-exists" => self.conditions.push(Condition::Exists(paths(&words)?)),
+            "if-running" => {
+                self.conditions
+                    .push(Condition::Running(words.iter().map(|it| it.to_vec()).collect()));
+            }
+            "programs" => {
+                for word in words {
+                    let is_name = !word.contains(&b'/');
+                    self.programs.push(if is_name { path_of(word).into() } else { path(word)? });
+                }
+            }
+            "files" => self.files.extend(paths(&words)?),
+            "optional-files" => self.optional_files.extend(paths(&words)?),
+            _ => bail!("unknown key \"{key}\"; the keys are {KEYS}"),
+        }
+        Ok(())
+    }
+}
+
+/// Split at blanks and commas, but not inside quotes, up to a `#` that begins a word.
+fn words(mut text: &[u8]) -> Result<Vec<&[u8]>> {
+    let is_gap = |byte: &u8| byte.is_ascii_whitespace() || *byte == b',';
+    let mut words = Vec::new();
+    loop {
+        let (word, rest) = match text {
+            [] | [b'#', ..] => return Ok(words),
+            [gap, rest @ ..] if is_gap(gap) => (&[][..], rest),
+            [quote @ (b'"' | b'\''), rest @ ..] => {
+                let end = rest.iter().position(|byte| byte == quote).context("a quote is open")?;
+                (&rest[..end], &rest[end + 1..])
+            }
+            _ => text.split_at(text.iter().position(is_gap).unwrap_or(text.len())),
+        };
+        words.extend(Some(word).filter(|word| !word.is_empty()));
+        text = rest;
+    }
+}
+
+fn paths(words: &[&[u8]]) -> Result<Vec<PathBuf>> {
+    words.iter().map(|word| path(word)).collect()
+}
+
+fn path(word: &[u8]) -> Result<PathBuf> {
+    let path = path_of(word);
+    ensure!(path.is_absolute(), "{} is not an absolute path", show(path));
+    ensure!(path.components().all(|it| it != Component::ParentDir), "{} holds ..", show(path));
+    Ok(path.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: impl AsRef<[u8]>) -> Result<Manifest, String> {
+        Manifest::parse(Path::new("m"), text.as_ref()).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn reads_it_as_people_type_it() {
+        let plain = parse("phase=shutdown last\norder=5\ntimeout=90\nprograms=a /b/c\n").unwrap();
+        assert_eq!(plain.hook_name("x"), "05-x");
+        assert_eq!(plain.phases, [Phase::Shutdown, Phase::Last]);
+        assert_eq!(plain.timeout, Some(Duration::from_secs(90)));
+        assert_eq!(plain.programs, [Path::new("a"), Path::new("/b/c")]);
+        let typed = "\u{feff}# Mine\r\n Phase = Shutdown, last # both\r\n\r\nORDER\t= \"05\"\r\n\
+                     timeout = 1min 30s\r\nprograms = 'a'\r\nprograms = /b/c";
+        assert_eq!(parse(typed).unwrap(), plain);
+        assert_eq!(parse("phase=last\nfiles=\"/a, #b\"").unwrap().files, [Path::new("/a, #b")]);
+    }
+
+    #[test]
+    fn names_the_line_and_the_fault() {
+        for (line, message) in [
+            ("order 5", "expected KEY = VALUE"),
+            ("order =", "order has no value"),
+            ("order = 100", "order is \"100\", but must be a number from 0 to 99"),
+            ("phase = late", "phase is \"late\", but must be pre-shutdown,"),
+            ("timeout = 0", "timeout is \"0\", but must be a time above 0"),
+            ("timeout = 2", "timeout is set twice"),
+            ("files = etc/x", "etc/x is not an absolute path"),
+            ("programs = /a/../b", "/a/../b holds .."),
+            ("files = \"/a", "a quote is open"),
+            ("fi\x1bles = /a", "unknown key \"fi\\x1bles\""),
+        ] {
+            let error = parse(format!("phase = last\ntimeout = 1\n{line}")).unwrap_err();
+            assert!(error.starts_with(&format!("m:3: {message}")), "{error}");
+        }
+        assert_eq!(parse("").unwrap_err(), "m:1: no line says `phase = ...`");
+    }
+
+    #[test]
+    fn any_text_is_read_or_refused_with_its_line() {
+        let pieces: Vec<&[u8]> =
+            b"phase=last|\nphase=shell\n|order=|files=|if-exists=|/a|7| |\n|\"|'|#|,|\xff|\x1b"
+                .split(|&byte| byte == b'|')
+                .collect();
+        let mut random = fastrand::Rng::with_seed(11);
+        let mut read = 0;
+        for _ in 0..5000 {
+            let chosen = (0..random.usize(..7)).map(|_| pieces[random.usize(..pieces.len())]);
+            match parse(chosen.collect::<Vec<_>>().concat()) {
+                Ok(manifest) => {
+                    assert!(manifest.files.iter().all(|path| path.is_absolute()));
+                    read += 1;
+                }
+                Err(error) => {
+                    assert!(error.split(':').nth(1).unwrap().parse::<usize>().is_ok(), "{error}");
+                    assert!(!error.contains(char::is_control), "{error:?}");
+                }
+            }
+        }
+        assert!(read > 100, "{read}");
+    }
+}

@@ -1,0 +1,215 @@
+//! The hooks of a shutdown root, as the stage finds and runs them.
+
+use super::carry::{self, MODULES};
+use super::condition::{self, Moment};
+use super::import::{Importer, private_copy_of, write};
+use super::runner::{self, Job};
+use super::tree::Tree;
+use super::{Obstacle, PATH, Phase, SHELL, admit, catalog, dracut, finalrd};
+use crate::action::Action;
+use crate::options::Options;
+use crate::report::{HookResult, HookRun};
+use crate::text::show;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+const OLD_ROOT: &str = "/oldroot";
+
+#[derive(Clone, Debug)]
+pub struct Hook {
+    pub phase: Phase,
+    /// Hooks of a phase run in the byte order of this name: `10-zfs`, `25-foo.sh`.
+    pub name: String,
+    kind: Kind,
+    path: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Module { timeout: Option<Duration> },
+    Dracut,
+    Finalrd,
+}
+
+/// The hooks of `phase` in the shutdown root at `root`, in order. Refused ones are logged and left out.
+pub fn find(root: &Path, phase: Phase) -> Vec<Hook> {
+    let root = Tree::at(root);
+    let hook = |name, kind, path: &Path| Hook { phase, name, kind, path: root.join(path) };
+    let mut hooks = Vec::new();
+    for name in root.names_in(MODULES) {
+        let (folder, name) = (Path::new(MODULES).join(&name), show(name));
+        let read = admit(&name, catalog::read(&root, &folder).map_err(Obstacle::from));
+        if let Some(manifest) = read.filter(|manifest| manifest.phases.contains(&phase))
+            && admit(&name, condition::check(&manifest.conditions, &root, Moment::Stage)).is_some()
+        {
+            let kind = Kind::Module { timeout: manifest.timeout };
+            hooks.push(hook(manifest.hook_name(&name), kind, &folder));
+        }
+    }
+    for (name, path, verdict) in dracut_hooks(&root, phase) {
+        hooks.extend(admit(&name, verdict).map(|()| hook(name, Kind::Dracut, &path)));
+    }
+    for name in root.names_in(finalrd::CARRIED).into_iter().filter(|_| phase == Phase::Last) {
+        let path = Path::new(finalrd::CARRIED).join(name);
+        let (name, verdict) = (finalrd::hook_name(&path), root.trusted(&path));
+        let admitted = admit(&name, verdict.map_err(Obstacle::from));
+        hooks.extend(admitted.map(|_| hook(name, Kind::Finalrd, &path)));
+    }
+    hooks.sort_by(|one, other| one.name.cmp(&other.name));
+    hooks
+}
+
+fn dracut_hooks(root: &Tree, phase: Phase) -> Vec<(String, PathBuf, Result<(), Obstacle>)> {
+    let has_mdmon = root.status(Path::new(MODULES).join("mdmon")).is_ok();
+    let judge = |(name, path): (_, PathBuf)| {
+        let name = show(name);
+        let verdict = dracut::check_name(&name, root, has_mdmon);
+        (name, path.clone(), verdict.and_then(|()| dracut::check_file(root, &path)))
+    };
+    dracut::find(root, phase).into_iter().map(judge).collect()
+}
+
+/// Runs one hook to its end or its limit, and calls `pulse` at least once a second meanwhile.
+pub fn run(
+    hook: &Hook,
+    action: Action,
+    is_final: bool,
+    options: &Options,
+    pulse: &dyn Fn(),
+) -> HookRun {
+    let run = runner::run_one(hook.job(Some(action), is_final, options), options, pulse);
+    let is_tried_again = hook.phase == Phase::Shutdown
+        && !is_final
+        && matches!(run.result, HookResult::Failed { .. });
+    if !is_tried_again {
+        runner::log_failure(&run);
+    }
+    run
+}
+
+/// Gives the console back from a splash screen, before a shell opens.
+pub fn before_shell(options: &Options, pulse: &dyn Fn()) {
+    for hook in find(Path::new("/"), Phase::Shell) {
+        runner::log_failure(&runner::run_one(hook.job(None, false, options), options, pulse));
+    }
+}
+
+impl Hook {
+    fn job(&self, action: Option<Action>, is_final: bool, options: &Options) -> Job {
+        let verb = action.map(Action::verb);
+        let (mut command, mut limit) = (Command::new(&self.path), options.hook_timeout);
+        let mut folders: Vec<PathBuf> = env::split_paths(PATH).collect();
+        match self.kind {
+            Kind::Module { timeout } => {
+                command = Command::new(self.path.join(catalog::RUN));
+                command.args(verb).args(is_final.then_some("final")).current_dir(&self.path);
+                command.env("PHASE", self.phase.name());
+                folders =
+                    folders.iter().map(|it| private_copy_of(it)).chain(folders.clone()).collect();
+                limit = timeout.or(limit);
+            }
+            Kind::Dracut => command = dracut::command(&self.path, is_final),
+            Kind::Finalrd => drop(command.args(verb).current_dir("/")),
+        }
+        command.env("PATH", env::join_paths(folders).unwrap_or_default()).env("TERM", "linux");
+        command.env("ACTION", verb.unwrap_or_default());
+        Job { name: self.name.clone(), phase: self.phase.name(), command, limit }
+    }
+}
+
+/// Completes the stage's root for its hooks and for a debug shell. Call it while `/oldroot` is there.
+pub fn prepare(options: &Options, pulse: &dyn Fn()) {
+    let root = Tree::host();
+    if let Err(error) = carry::spread(&root, Path::new("")) {
+        log::warn!("the modules lack some of their files: {error:#}");
+    }
+    // Daemons and their clients look root up by name, and not every image knows it.
+    let passwd = Path::new("/etc/passwd");
+    if root.status(MODULES).is_ok() && !root.status(passwd).is_ok_and(|it| it.len() > 0) {
+        let _ = write(&root, passwd, b"root:x:0:0::/root:/bin/sh\n", 0o644);
+    }
+    let has_hooks = |&phase| dracut_hooks(&root, phase).iter().any(|it| it.2.is_ok());
+    let needs_shell = options.wants_shell() || dracut::PHASES.iter().any(has_hooks);
+    if needs_shell && !Importer::has_shell(&root) {
+        fetch_shell(options, pulse);
+    }
+}
+
+/// For what was asked for after the root was built. A thread does it, since the old root may be dead.
+fn fetch_shell(options: &Options, pulse: &dyn Fn()) {
+    let fetch = || Importer::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
+    let Ok(fetching) = thread::Builder::new().spawn(fetch) else { return };
+    let started = Instant::now();
+    while !fetching.is_finished() {
+        if options.operation_timeout.is_some_and(|limit| started.elapsed() > limit) {
+            return log::warn!("cannot fetch {SHELL} from {OLD_ROOT}: it does not answer");
+        }
+        pulse();
+        thread::sleep(Duration::from_millis(5));
+    }
+    if let Ok(Err(error)) = fetching.join() {
+        log::warn!("cannot fetch a shell from {OLD_ROOT}: {error:#}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hooks::fixture::Fixture;
+
+    fn outputs(root: &Tree, phase: Phase, is_final: bool) -> Vec<String> {
+        let describe = |hook: Hook| {
+            let run = run(&hook, Action::Halt, is_final, &Options::default(), &|| ());
+            format!("{} {:?} {}", run.name, run.result, run.output.join("|"))
+        };
+        find(root.root(), phase).into_iter().map(describe).collect()
+    }
+
+    #[test]
+    fn hooks_of_every_kind_and_folder_run_in_one_order() {
+        let root = Fixture::new();
+        let report = r#"local x=$1; echo "$x,$final,$ACTION"; return 4"#;
+        root.put("/lib/dracut/hooks/shutdown/70-lib.sh", report);
+        root.put("/usr/lib/dracut/hooks/shutdown/10-both.sh", "echo usr");
+        root.put("/var/lib/dracut/hooks/shutdown/10-both.sh", "echo var");
+        root.put("/etc/dracut/hooks/shutdown/10-both.sh", "echo etc");
+        root.put("/lib/dracut/hooks/shutdown/11-masked.sh", "echo masked");
+        root.link("/etc/dracut/hooks/shutdown/11-masked.sh", "/dev/null");
+        for left_out in ["25-dm-shutdown.sh", "12-notes.txt", "13-loose.sh"] {
+            root.put(&format!("/etc/dracut/hooks/shutdown/{left_out}"), "echo wrong");
+        }
+        root.chmod("/etc/dracut/hooks/shutdown/13-loose.sh", 0o666);
+        root.module("/pivotdown/modules/own", "phase = shutdown");
+        root.put("/pivotdown/modules/own/run", "#!/bin/sh\necho \"$*,$PHASE,${PWD##*/}\"");
+        root.module("/pivotdown/modules/idle", "phase = shutdown\nif-exists = /sys/none");
+        root.module("/pivotdown/modules/late", "phase = last");
+
+        let expected = [
+            "10-both.sh Succeeded var",
+            "50-own Succeeded halt,shutdown,own",
+            "70-lib.sh Failed { status: 4 } ,,halt",
+        ];
+        assert_eq!(outputs(&root, Phase::Shutdown, false), expected);
+        let expected = [
+            "50-own Succeeded halt final,shutdown,own",
+            "70-lib.sh Failed { status: 4 } final,final,halt",
+        ];
+        assert_eq!(outputs(&root, Phase::Shutdown, true)[1..], expected);
+    }
+
+    #[test]
+    fn dracuts_takeover_runs_only_for_an_mdmon_that_nothing_else_takes_over() {
+        let root = Fixture::new();
+        let names = || {
+            find(root.root(), Phase::PreShutdown).into_iter().map(|it| it.name).collect::<Vec<_>>()
+        };
+        root.put("/lib/dracut/hooks/pre-shutdown/30-mdmon-pre-shutdown.sh", ":");
+        assert!(names().is_empty());
+        root.put("/run/mdadm/md127.sock", "");
+        assert_eq!(names(), ["30-mdmon-pre-shutdown.sh"]);
+        root.module("/pivotdown/modules/mdmon", "phase = pre-shutdown\norder = 30");
+        assert_eq!(names(), ["30-mdmon"]);
+    }
+}

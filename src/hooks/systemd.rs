@@ -1,0 +1,84 @@
+//! systemd's `system-shutdown` hooks, which the engine runs before the pivot.
+
+use super::runner::{self, Job};
+use super::tree::{Tree, is_backup};
+use super::{Obstacle, PATH, Phase, admit};
+use crate::options::Options;
+use crate::report::HookRun;
+use crate::text::show;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// The second counts only where `/lib` is not `/usr/lib`.
+const FOLDERS: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];
+
+/// Every hook of `host`, and whether it runs.
+pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
+    let mut hooks: Vec<(PathBuf, _)> = Vec::new();
+    for path in FOLDERS.iter().flat_map(|folder| host.matching(&Path::new(folder).join("*"))) {
+        let name = path.file_name().unwrap_or_default();
+        if is_backup(name) || hooks.iter().any(|(other, _)| other.ends_with(name)) {
+            continue;
+        }
+        let verdict = if host.is_mask(&path) {
+            Err(Obstacle::Skipped("it is empty".into()))
+        } else if !host.is_executable(&path) {
+            Err(Obstacle::Skipped("it is not executable".into()))
+        } else {
+            host.trusted(&path).map(drop).map_err(Obstacle::from)
+        };
+        hooks.push((path, verdict));
+    }
+    hooks
+}
+
+/// Runs them all at once, and calls `pulse` at least once a second meanwhile.
+pub fn run_system_shutdown(verb: &str, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
+    run_in(&Tree::host(), verb, options, pulse)
+}
+
+fn run_in(host: &Tree, verb: &str, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
+    let job = |(path, verdict): (PathBuf, _)| {
+        let name = show(path.file_name()?);
+        admit(&name, verdict)?;
+        let mut command = Command::new(host.join(path));
+        command.arg(verb).current_dir("/").env("PATH", PATH);
+        Some(Job {
+            name,
+            phase: Phase::SystemShutdown.name(),
+            command,
+            limit: options.hook_timeout,
+        })
+    };
+    let runs = runner::run_all(all(host).into_iter().filter_map(job).collect(), options, pulse);
+    runs.iter().for_each(runner::log_failure);
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hooks::fixture::Fixture;
+    use crate::report::HookResult;
+
+    #[test]
+    fn two_that_wait_for_each_other_both_finish() {
+        let host = Fixture::new();
+        for (own, other) in [("a", "b"), ("b", "a")] {
+            let wait = format!("until [ -e \"${{0%/*}}/.{other}\" ]; do sleep 0.01; done");
+            let script =
+                format!("#!/bin/sh\n: >\"${{0%/*}}/.{own}\"\n{wait}\necho \"$#\" \"$1\"\n");
+            host.put(&format!("{}/{own}", FOLDERS[0]), &script);
+        }
+        for (name, mode) in [("a.dpkg-old", 0o755), ("loose", 0o757), ("text", 0o644)] {
+            let path = format!("{}/{name}", FOLDERS[0]);
+            host.put(&path, "#!/bin/sh\n").chmod(&path, mode);
+        }
+        host.put(&format!("{}/empty", FOLDERS[0]), "").link("/lib", "usr/lib");
+        let runs = run_in(&host, "halt", &Options::default(), &|| ());
+        assert_eq!(runs.iter().map(|run| &run.name).collect::<Vec<_>>(), ["a", "b"]);
+        for run in runs {
+            assert_eq!((run.result, run.output), (HookResult::Succeeded, vec!["1 halt".into()]));
+        }
+    }
+}
