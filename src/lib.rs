@@ -28,5 +28,5 @@ use std::process::ExitCode;
 ///
 /// As PID 1 this takes the machine down, and returns only in a container.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
-    cli::run(arguments)
+    pid1::take_over(&arguments).unwrap_or_else(|| cli::run(arguments))
 }

@@ -45,6 +45,9 @@ enum Command {
     Guard(guard::Arguments),
     Collect(collect::Arguments),
     Handover(handover::Arguments),
+    /// End all processes, release storage and pivot: what an init executes last, as PID 1
+    #[command(override_usage = "pivotdown engine halt|poweroff|reboot|kexec|exit [--timeout=TIME]")]
+    Engine,
 }
 
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
@@ -82,6 +85,9 @@ fn dispatch(arguments: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Command::Guard(arguments) => guard::run(arguments),
         Command::Collect(arguments) => collect::run(arguments),
         Command::Handover(arguments) => handover::run(arguments),
+        Command::Engine => {
+            anyhow::bail!("the engine runs only as PID 1")
+        }
     }
 }
 

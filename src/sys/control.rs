@@ -41,11 +41,6 @@ pub fn feed_watchdog(watchdog: impl AsFd) -> nix::Result<()> {
     exchange(watchdog, request_code_read!(b'W', 5, size_of::<c_int>()), 0).map(drop)
 }
 
-/// The bytes that a terminal has not sent yet.
-pub fn unsent_output(terminal: impl AsFd) -> nix::Result<c_int> {
-    exchange(terminal, libc::TIOCOUTQ, 0)
-}
-
 fn exchange(file: impl AsFd, request: Request, mut value: c_int) -> nix::Result<c_int> {
     // SAFETY: each caller's request reads or writes one `int`.
     Errno::result(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, &raw mut value) })?;

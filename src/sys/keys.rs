@@ -4,7 +4,6 @@ use libc::c_long;
 use nix::errno::Errno;
 
 pub const SESSION_KEYRING: i32 = -3;
-pub const USER_KEYRING: i32 = -4;
 
 /// Gives this process the rights of a possessor over all that `keyring` holds.
 pub fn possess(keyring: i32) -> nix::Result<()> {
