@@ -1,1 +1,199 @@
+//! The modules that we ship, each against its real program, with the module masked as a control.
 
+use crate::harness::{Action, Ending, Guest, Setup, To};
+use std::fs;
+
+const RELEASED: &str = "pivotdown: released everything";
+const UNMOUNTED: &str = "EXT4-fs (dm-1): unmounting filesystem";
+const STOPPED: &str = "md: md0 stopped.";
+
+fn mask(module: &str) -> String {
+    format!("mkdir -p /etc/pivotdown/modules; ln -s /dev/null /etc/pivotdown/modules/{module}")
+}
+
+fn power_off(setup: &Setup, script: &str) -> Ending {
+    let mut guest = setup.start();
+    guest.run(script);
+    let ending = guest.hand_over(To::Stage, "poweroff");
+    ending.assert_action(Action::PowerOff);
+    ending
+}
+
+/// `from_ram PROGRAM ARGUMENT...` starts a daemon that holds nothing of the root. It stands for
+/// what is in the kernel or on another machine.
+const FROM_RAM: &str = r#"
+    from_ram() {
+        mkdir -p /run/ram/dev /run/ram/proc /run/ram/sys /run/ram/run /run/ram/var /run/ram/etc /run/ram/tmp
+        cp -L --parents "$1" $(ldd "$1" | grep -o '/[^ ]*') /run/ram
+        ln -s /run /run/lock /run/ram/var
+        unshare --mount sh -ec 'mount --bind /run/ram /run/ram; cd /run/ram
+            for mount in dev proc sys run; do mount --bind /$mount $mount; done
+            mkdir old; cp /run/guest/busybox .; pivot_root . old; /busybox umount -l /old; exec "$@"' - "$@" \
+            </dev/null >/run/ram/log 2>&1 &
+    }
+"#;
+
+fn pool_state_after(script: &str) -> String {
+    let pool = "from_ram /usr/sbin/zfs-fuse --no-daemon --no-kstat-mount; await zpool list
+                luks /dev/vdd pooled 2; zpool create -m none tank /dev/mapper/pooled";
+    let setup = Guest::small().on_stack().prepare(&format!("{FROM_RAM}{pool}"));
+    let mut ending = power_off(&setup, script);
+    ending.assert_stack_released();
+    let label = ending.inspect().run("luks_open /dev/vdd pooled; zdb -l /dev/mapper/pooled");
+    label.lines().find(|line| line.contains("state")).unwrap().trim().to_owned()
+}
+
+#[test]
+fn zfs_exports_a_pool_before_its_volume_is_closed() {
+    assert_eq!(pool_state_after("root_minimal"), "state: 1");
+}
+
+#[test]
+#[ignore = "slow"]
+fn control_without_zfs_the_pool_stays_active() {
+    assert_eq!(pool_state_after(&mask("zfs")), "state: 0");
+}
+
+/// The root is on LUKS on an iSCSI disk, and iscsid has been stopped, as an init stops it.
+fn on_iscsi() -> Setup {
+    let script = r#"
+        from_ram /usr/sbin/tgtd --foreground --iscsi portal=127.0.0.1:3260
+        await tgtadm --op show --mode sys
+        tgtadm --lld iscsi --op new --mode target --tid 1 -T iqn.2000-01.test:disk
+        tgtadm --lld iscsi --op new --mode logicalunit --tid 1 --lun 1 -b /dev/vdb
+        tgtadm --lld iscsi --op bind --mode target --tid 1 -I 127.0.0.1
+        modprobe -a iscsi_tcp sd_mod
+        echo InitiatorName=iqn.2000-01.test:guest >/etc/iscsi/initiatorname.iscsi
+        iscsid
+        iscsiadm -m discovery -t st -p 127.0.0.1
+        iscsiadm -m node -o update -n 'node.conn[0].timeo.noop_out_interval' -v 0
+        iscsiadm -m node --login
+        await test -b /dev/sda
+        luks /dev/sda crypt; ext4 /dev/mapper/crypt /sysroot 64M
+        pkill -KILL -x iscsid
+        enter_root /sysroot
+        mkdir -p /etc/pivotdown/modules/witness; cd /etc/pivotdown/modules/witness
+        printf 'phase = last\nprograms = tgtadm grep\n' >manifest
+        printf '#!/bin/sh\necho "the target has $(tgtadm --op show --mode target | grep -c Initiator:) sessions"' >run
+        chmod 755 run
+    "#;
+    Guest::small().prepare(&format!("{FROM_RAM}{script}"))
+}
+
+#[test]
+fn iscsi_logs_out_once_the_disks_are_released() {
+    let ending = power_off(&on_iscsi(), "root_minimal");
+    ending.assert_shows(RELEASED).assert_order(&[
+        "EXT4-fs (dm-0): unmounting filesystem",
+        "60-iscsi: Logout of",
+        "the target has 0 sessions",
+    ]);
+    assert!(!ending.key_in_ram(1));
+}
+
+#[test]
+fn iscsi_keeps_a_session_whose_disk_is_in_use() {
+    let mut guest = on_iscsi().start();
+    guest.put("/run/logout", include_str!("../../modules/iscsi/run"));
+    let output = guest.try_run("cd /run; ./logout poweroff final");
+    assert_eq!((output.status, output.text.as_str()), (1, "session1 stays logged in: sda is in use"));
+}
+
+#[test]
+#[ignore = "slow"]
+fn control_without_iscsi_the_session_stays() {
+    power_off(&on_iscsi(), &mask("iscsi")).assert_shows("the target has 1 sessions");
+}
+
+const UPS: &str = r#"
+    printf '[ups]\ndriver = dummy-ups\nport = ups.dev\n' >/etc/nut/ups.conf
+    echo 'ups.status: OB LB' >/etc/nut/ups.dev
+"#;
+
+#[test]
+fn nut_cuts_the_power_after_all_storage_and_only_if_upsmon_asked() {
+    let setup = Guest::small().on_stack();
+    let flagged = format!("{UPS} printf upsmon-shutdown-file >/etc/killpower; upsmon -K");
+    let ending = power_off(&setup, &flagged);
+    ending.assert_order(&[UNMOUNTED, STOPPED, "90-nut: Initiating UPS shutdown"]);
+    ending.assert_stack_released();
+
+    power_off(&setup, UPS).assert_shows(RELEASED).assert_lacks("90-nut");
+}
+
+/// The root is on an IMSM mirror, whose mdmon runs from that root.
+fn on_imsm() -> Setup {
+    Guest::small().prepare(
+        "mdadm --create /dev/md127 --run --quiet --metadata imsm --raid-devices 2 /dev/vdb /dev/vdc
+         mdadm --create /dev/md126 --run --quiet --level 1 --raid-devices 2 --size 128M --assume-clean /dev/md127
+         ext4 /dev/md126 /sysroot; enter_root /sysroot
+         cp /usr/sbin/mdmon /root/; /root/mdmon --offroot --takeover md127 >/dev/null 2>&1",
+    )
+}
+
+#[test]
+fn mdmon_is_taken_over_so_that_its_root_and_array_are_released() {
+    let mut ending = power_off(&on_imsm(), "root_minimal; echo precious >/file");
+    ending.assert_shows(RELEASED).assert_lacks("hook 30-mdmon");
+    assert!(ending.unmounted("md126") && ending.stopped("md126") && ending.stopped("md127"));
+    ending.inspect().run("mdadm --examine /dev/vdb | grep 'Dirty State : clean'");
+}
+
+#[test]
+#[ignore = "slow"]
+fn control_without_the_takeover_mdmon_keeps_the_root() {
+    power_off(&on_imsm(), &mask("mdmon")).assert_lacks(RELEASED);
+}
+
+/// plymouthd runs from the root, and shows a screen of one colour.
+fn with_splash() -> Setup {
+    Guest::small().qemu(&["-vga", "std"]).cmdline("vga=0x318").on_stack().prepare(
+        r#"
+        theme=/run/plymouth/themes/plain; mkdir -p $theme
+        printf '[Plymouth Theme]\nModuleName=script\n[script]\nImageDir=%s\nScriptFile=%s/script\n' \
+            $theme $theme >$theme/plain.plymouth
+        echo 'Window.SetBackgroundTopColor(0, 0, 1); Window.SetBackgroundBottomColor(0, 0, 1);' >$theme/script
+        printf '[Daemon]\nTheme=plain\nThemeDir=/run/plymouth/themes\nShowDelay=0\n' >/etc/plymouth/plymouthd.conf
+        cp /usr/sbin/plymouthd /root/
+        /root/plymouthd --mode=shutdown --tty=tty1 \
+            --kernel-command-line='splash plymouth.ignore-serial-consoles plymouth.ignore-udev' >/dev/null 2>&1
+        plymouth show-splash; sleep 3
+        "#,
+    )
+}
+
+fn shows_splash(guest: &Guest) -> bool {
+    let picture = tempfile::NamedTempFile::new().unwrap();
+    assert_eq!(guest.monitor(&format!("screendump {}", picture.path().display())), "");
+    let pixels = fs::read(picture.path()).unwrap();
+    pixels.rchunks(3).take(10_000).all(|pixel| pixel[0] < 8 && pixel[2] > 240)
+}
+
+/// Says whether the helper that holds the screen is alive, and waits for a look at the screen.
+const WITNESS: &str = r#"
+    module witness 'phase = last\nprograms = grep sleep' \
+        'echo "helpers: $(grep -s "(plymouthd-fd-es) [^Z]" /proc/[0-9]*/stat | grep -c .)."; sleep 3'
+"#;
+
+#[test]
+fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
+    let mut guest = with_splash().start();
+    assert!(shows_splash(&guest));
+    guest.run(&format!("{}{WITNESS}", crate::hooks::WRITERS));
+    guest.begin_hand_over(To::Stage, "poweroff");
+    guest.expect("helpers: ");
+    assert_eq!(guest.expect("."), "1");
+    assert!(shows_splash(&guest));
+    guest.end().assert_shows(RELEASED).assert_stack_released();
+}
+
+#[test]
+fn plymouth_makes_way_for_a_shell() {
+    let mut guest = with_splash().start();
+    guest.run("options rd.break=pre-shutdown");
+    guest.begin_hand_over(To::Stage, "poweroff");
+    guest.expect("pre-shutdown:/# ");
+    assert!(!shows_splash(&guest));
+    guest.type_line("exit");
+    guest.end().assert_shows(RELEASED).assert_stack_released();
+}
