@@ -77,7 +77,8 @@ pub fn take_terminal(path: &Path) -> nix::Result<()> {
     fcntl(&terminal, FcntlArg::F_SETFL(OFlag::empty()))?;
     let _ = unistd::setsid();
     let _ = send(&terminal, Control::TakeTerminal);
-    // A getty or a splash screen may have left it raw.
+    // A getty or a splash screen may have left it raw, or in graphics mode.
+    let _ = send(&terminal, Control::ShowText);
     if let Ok(mut modes) = termios::tcgetattr(&terminal) {
         modes.input_flags |= InputFlags::ICRNL;
         modes.output_flags |= OutputFlags::OPOST | OutputFlags::ONLCR;

@@ -19,6 +19,9 @@ pub fn run(link: &Link) -> Ending {
     let options = Options::load(Path::new("/"));
     link.obey(&options);
     let stage = Stage { options: &options, link };
+    if !link.is_second_try {
+        hooks::prepare(&options, &pulse);
+    }
     if options.break_pre_shutdown {
         shell::break_at("pre-shutdown", &options, link);
     }
@@ -101,7 +104,7 @@ impl Stage<'_> {
     fn is_due(&self, last: &HookRun, is_final: bool) -> bool {
         let has_time =
             |limit: std::time::Duration| u128::from(last.milliseconds) < limit.as_millis();
-        matches!(last.result, HookResult::Failed { .. } | HookResult::Crashed { .. })
+        matches!(last.result, HookResult::Failed { .. })
             && (is_final || self.options.hook_timeout.is_none_or(has_time))
     }
 }

@@ -16,6 +16,8 @@ pub enum Command {
     ClearNbdSocket,
     /// Become the terminal's session, whoever has it now.
     TakeTerminal,
+    /// Take a virtual terminal out of graphics mode.
+    ShowText,
 }
 
 pub fn send(file: impl AsFd, command: Command) -> nix::Result<()> {
@@ -28,6 +30,7 @@ pub fn send(file: impl AsFd, command: Command) -> nix::Result<()> {
         Command::DisconnectNbd => (request_code_none!(0xab, 8), 0),
         Command::ClearNbdSocket => (request_code_none!(0xab, 4), 0),
         Command::TakeTerminal => (libc::TIOCSCTTY, 1),
+        Command::ShowText => (0x4b3a, 0),
     };
     // SAFETY: none of these requests follows its argument as a pointer.
     Errno::result(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, value) }).map(drop)

@@ -12,12 +12,16 @@ pub fn possess(keyring: i32) -> nix::Result<()> {
     keyctl(LINK, keyring, THREAD_KEYRING)
 }
 
-/// Has the kernel destroy a key, in the background.
-pub fn destroy(key: i32) -> nix::Result<()> {
-    const REVOKE: c_long = 3;
+/// Has the kernel destroy a key in the background, once nothing else has it.
+pub fn invalidate(key: i32) -> nix::Result<()> {
     const INVALIDATE: c_long = 21;
-    // Each needs another permission.
-    keyctl(INVALIDATE, key, 0).or_else(|_| keyctl(REVOKE, key, 0))
+    keyctl(INVALIDATE, key, 0)
+}
+
+/// Has the kernel drop the secret of a `user` or `logon` key, whoever has it.
+pub fn revoke(key: i32) -> nix::Result<()> {
+    const REVOKE: c_long = 3;
+    keyctl(REVOKE, key, 0)
 }
 
 fn keyctl(operation: c_long, first: i32, second: i32) -> nix::Result<()> {

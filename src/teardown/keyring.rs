@@ -23,21 +23,33 @@ fn wipe_as(user: u32) -> usize {
     for keyring in visible().into_iter().filter(|key| key.is_keyring) {
         let _ = keys::possess(keyring.id);
     }
-    let secrets = || visible().into_iter().filter(|key| !key.is_keyring).map(|key| key.id);
-    let (destroyed, left): (Vec<i32>, Vec<i32>) =
-        secrets().partition(|&id| keys::destroy(id).is_ok());
-    if !destroyed.is_empty() {
-        wait_until(Duration::from_secs(1), || !secrets().any(|id| destroyed.contains(&id)));
+    let secrets = || visible().into_iter().filter(|key| !key.is_keyring);
+    let mut left = 0;
+    let mut doomed = Vec::new();
+    for key in secrets() {
+        // Each of the two needs another permission.
+        if !key.is_pinned && keys::invalidate(key.id).is_ok() {
+            doomed.push(key.id);
+        } else if keys::revoke(key.id).is_err() {
+            left += 1;
+        }
+    }
+    if !doomed.is_empty() {
+        let lingering = || secrets().filter(|key| doomed.contains(&key.id)).count();
+        wait_until(Duration::from_millis(500), || lingering() == 0);
         // The kernel takes a key off its list, and clears it one grace period later.
         std::thread::sleep(Duration::from_millis(20));
+        left += lingering();
     }
-    left.len()
+    left
 }
 
 #[derive(Debug, PartialEq)]
 struct Key {
     id: i32,
     is_keyring: bool,
+    /// The kernel never lets go of it.
+    is_pinned: bool,
 }
 
 fn visible() -> Vec<Key> {
@@ -49,13 +61,15 @@ fn visible() -> Vec<Key> {
 fn parse(line: &str) -> Option<Key> {
     let mut fields = line.split_ascii_whitespace();
     let id = i32::from_str_radix(fields.next()?, 16).ok()?;
-    let (kind, description) = (fields.nth(6)?, fields.next().unwrap_or_default());
+    // The secret of a revoked key is gone already.
+    fields.next().filter(|flags| !flags.contains('R'))?;
+    let (kind, description) = (fields.nth(5)?, fields.next().unwrap_or_default());
     let is_keyring = kind == "keyring";
     let is_public = ["asymmetri", "blacklist", "dns_resol", "id_legacy", "id_resolv"]
         .contains(&kind)
         || (is_keyring && description.starts_with('.'))
         || description == "invocation_id:";
-    (!is_public).then_some(Key { id, is_keyring })
+    (!is_public).then_some(Key { id, is_keyring, is_pinned: description == "opal-boot-pin:" })
 }
 
 #[cfg(test)]
@@ -65,7 +79,7 @@ mod tests {
     #[test]
     fn secrets_and_their_keyrings_are_told_from_the_rest() {
         let line = |rest| format!("0a1b2c3d I--Q---     1 perm 3f010000     0     0 {rest}");
-        let key = |is_keyring| Some(Key { id: 0x0a1b_2c3d, is_keyring });
+        let key = |is_keyring| Some(Key { id: 0x0a1b_2c3d, is_keyring, is_pinned: false });
         assert_eq!(parse(&line("user      cryptsetup: 7")), key(false));
         assert_eq!(parse(&line("logon     cryptsetup:1234-d0: 64")), key(false));
         assert_eq!(parse(&line("keyring   _uid.0: 1")), key(true));
