@@ -1,7 +1,7 @@
 //! `pivotdown handover`
 
 use crate::action::Action;
-use crate::inits::{self, handover};
+use crate::inits::{self, Init, handover};
 use crate::install::DISPLACED;
 use crate::text::show;
 use anyhow::Context;
@@ -45,7 +45,7 @@ pub fn run(step: Arguments) -> anyhow::Result<ExitCode> {
         Arguments { undo: true, .. } => handover::uncover_systemd()?,
         Arguments { restore: true, .. } => handover::restore()?,
         Arguments { stop_openrc: Some(action), .. } => {
-            anyhow::ensure!(inits::running()? == inits::Init::Openrc, "PID 1 is not openrc-init");
+            anyhow::ensure!(inits::running()? == Init::Openrc, "PID 1 is not openrc-init");
             handover::stop_openrc(action)?;
         }
         Arguments { instead_of: Some(command), arguments, .. } => stand_in(&command, &arguments)?,
@@ -55,7 +55,8 @@ pub fn run(step: Arguments) -> anyhow::Result<ExitCode> {
 }
 
 fn stand_in(command: &Path, arguments: &[OsString]) -> anyhow::Result<()> {
-    let init = inits::running().ok().filter(|&init| handover::must_begin(init));
+    let init =
+        inits::running().ok().filter(|&init| handover::must_begin(init) || init == Init::Dinit);
     if let (Some(init), Some(action)) = (init, plain_request(command, arguments)) {
         match handover::begin(init, action) {
             Ok(()) => return Ok(()),
@@ -65,10 +66,11 @@ fn stand_in(command: &Path, arguments: &[OsString]) -> anyhow::Result<()> {
     let mut original = command.as_os_str().to_owned();
     original.push(DISPLACED);
     let program = match init {
-        Some(inits::Init::Busybox) if !Path::new(&original).exists() => "/proc/1/exe".into(),
+        Some(Init::Dinit) => format!("/sbin/shutdown{DISPLACED}").into(),
+        Some(Init::Busybox) if !Path::new(&original).exists() => "/proc/1/exe".into(),
         _ => original,
     };
-    // busybox and sysvinit choose what to do by the name.
+    // Most of them choose what to do by the name.
     let error = Command::new(&program).arg0(command).args(arguments).exec();
     Err(error).with_context(|| format!("cannot pass this on to {}", show(program)))
 }

@@ -71,11 +71,12 @@ pub fn must_begin(init: Init) -> bool {
     matches!(init, Init::Busybox | Init::Openrc)
 }
 
-/// Starts a whole shutdown under an init whose own never executes anything, and returns at once.
+/// Starts a whole shutdown in the place of the init's own command, and returns at once.
 pub fn begin(init: Init, action: Action) -> Result<()> {
     ensure!(nix::unistd::geteuid().is_root(), "{init} lets only root {action}");
     match init {
         Init::Busybox => restart_busybox(action),
+        Init::Dinit => control::tell_dinit(action),
         _ => {
             let mut command = Command::new(OWN_EXECUTABLE);
             command.arg0("pivotdown").args(["handover", "--stop-openrc", action.verb()]);

@@ -21,11 +21,12 @@ pub struct Item {
     kind: Kind,
     content: Vec<u8>,
     mode: u32,
+    borrowed: bool,
 }
 
 impl Item {
     pub fn file(path: impl Into<String>, content: impl Into<Vec<u8>>, mode: u32) -> Self {
-        Self { path: path.into(), kind: Kind::File, content: content.into(), mode }
+        Self { path: path.into(), kind: Kind::File, content: content.into(), mode, borrowed: false }
     }
 
     pub fn link(path: impl Into<String>, target: &str) -> Self {
@@ -35,6 +36,11 @@ impl Item {
     /// Lines at the top of an existing file, below its `#!` line.
     pub fn lines(path: impl Into<String>, lines: &str) -> Self {
         Self { kind: Kind::Lines, ..Self::file(path, lines, 0) }
+    }
+
+    /// Marks a name that the system's packages may fill, now or later.
+    pub fn borrowed(self) -> Self {
+        Self { borrowed: true, ..self }
     }
 }
 
@@ -81,6 +87,7 @@ impl Editor<'_> {
             kind: item.kind,
             checksum: checksum(&item.content),
             displaced: earlier.as_ref().is_some_and(|entry| entry.displaced),
+            borrowed: item.borrowed,
         };
         if is_intact(self.root, &entry) {
             if item.kind == Kind::File {
@@ -102,7 +109,9 @@ impl Editor<'_> {
             (Err(_), _) => None,
             (Ok(file), _) if file.is_dir() => bail!("it is a directory"),
             (_, Some(earlier)) if is_intact(self.root, &earlier) => None,
-            (_, Some(earlier)) if !earlier.displaced => Some(EDITED),
+            // As `systemctl enable` makes them.
+            (Ok(file), _) if file.is_symlink() && item.kind == Kind::Link && !item.borrowed => None,
+            (_, Some(earlier)) if !earlier.displaced && !earlier.borrowed => Some(EDITED),
             // Someone else's, or their package has put a newer one over ours.
             _ => Some(DISPLACED),
         };
@@ -143,14 +152,14 @@ impl Editor<'_> {
         let place = self.root.entry(path);
         let original = with_suffix(&place, DISPLACED);
         let is_foreign = place.symlink_metadata().is_ok() && !is_intact(self.root, entry);
-        if entry.displaced && is_foreign {
+        if (entry.displaced || entry.borrowed) && is_foreign {
             if remove_if_present(&original)? {
                 self.changes.push(format!("removed {path}{DISPLACED}: {path} is newer"));
             }
         } else if entry.displaced && original.symlink_metadata().is_ok() {
             fs::rename(original, place)?;
             self.changes.push(format!("put the original {path} back"));
-        } else if is_foreign && entry.kind == Kind::File {
+        } else if is_foreign && !place.is_symlink() {
             self.set_aside(path, EDITED)?;
         } else if remove_if_present(&place)? {
             self.changes.push(format!("removed {path}"));
@@ -160,7 +169,14 @@ impl Editor<'_> {
 
     fn set_aside(&mut self, path: &str, suffix: &str) -> io::Result<()> {
         let place = self.root.entry(path);
-        fs::rename(&place, with_suffix(&place, suffix))?;
+        let is_taken = |suffix: &str| with_suffix(&place, suffix).symlink_metadata().is_ok();
+        let (mut suffix, mut count) = (suffix.to_owned(), 1);
+        // A newer original replaces the older, but every edit is kept.
+        while suffix != DISPLACED && is_taken(&suffix) {
+            count += 1;
+            suffix = format!("{EDITED}.{count}");
+        }
+        fs::rename(&place, with_suffix(&place, &suffix))?;
         self.changes.push(format!("kept {path} as {path}{suffix}"));
         Ok(())
     }

@@ -13,6 +13,7 @@ mod systemd;
 pub use edit::DISPLACED;
 pub use status::{Fault, Status, status};
 
+use crate::hooks::SHIPPED;
 use crate::inits::{self, Init};
 use crate::text::{escape, show};
 use anyhow::{Context, Result, bail, ensure};
@@ -61,6 +62,7 @@ pub fn install(
         shutdown_command: parts.shutdown_command || had(|setup| setup.shutdown_command),
     };
     account.notes.extend(scripts::limits(&setup).map(String::from));
+    account.notes.extend(scripts::refused_calls(&root, &setup));
     change(&root, earlier, Some(setup), account)
 }
 
@@ -154,13 +156,15 @@ fn items(root: &Root, setup: &Setup, record: &Record) -> Result<Vec<Item>> {
         items.extend(modules());
     }
     if setup.shutdown_command {
-        items.push(Item::link("/sbin/shutdown", executable));
+        items.extend(scripts::shutdown_command(root, setup));
     }
     Ok(items)
 }
 
-fn modules() -> Vec<Item> {
-    Vec::new()
+fn modules() -> impl Iterator<Item = Item> {
+    SHIPPED
+        .iter()
+        .map(|file| Item::file(format!("{MODULES}/{}", file.path), file.content, file.mode))
 }
 
 fn is_packaged(root: &Root, setup: &Setup) -> bool {

@@ -35,6 +35,8 @@ pub struct Entry {
     pub checksum: u32,
     /// Another file had this name, and waits beside it.
     pub displaced: bool,
+    /// The name is one of the system's, so a file that appears under it is no edit of ours.
+    pub borrowed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

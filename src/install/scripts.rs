@@ -31,6 +31,29 @@ pub fn items(root: &Root, setup: &Setup) -> Result<Vec<Item>> {
     }
 }
 
+pub fn shutdown_command(root: &Root, setup: &Setup) -> Vec<Item> {
+    let mut items = vec![Item::link("/sbin/shutdown", &setup.executable).borrowed()];
+    if setup.init == Init::Dinit {
+        // Its own are links to its shutdown, which needs no time.
+        items.extend(commands(root, setup, &COMMANDS));
+    }
+    items
+}
+
+/// sysvinit's usual entry for Ctrl-Alt-Del has options that our `shutdown` refuses.
+pub fn refused_calls(root: &Root, setup: &Setup) -> Option<String> {
+    let table = fs::read(root.target(INITTAB)).ok().filter(|_| setup.shutdown_command)?;
+    let is_refused =
+        |word: &str| ["-t", "-a", "-f", "-F", "-n"].iter().any(|it| word.starts_with(it));
+    let table = String::from_utf8_lossy(&table);
+    let mut calls = (table.lines().filter(|line| !line.starts_with('#')))
+        .filter_map(|line| Some(line.split_once("shutdown ")?.1));
+    let call = calls.find(|call| call.split(' ').any(is_refused))?;
+    Some(format!(
+        "{INITTAB} runs shutdown {call}, which ours refuses: keep only the action and the time"
+    ))
+}
+
 /// What the engine cannot do under this init.
 pub fn limits(setup: &Setup) -> Option<&'static str> {
     match setup.init {
@@ -112,7 +135,7 @@ fn commands(root: &Root, setup: &Setup, names: &[&str]) -> Vec<Item> {
             if (folder == "/sbin" || place.symlink_metadata().is_ok())
                 && !items.iter().any(|item| root.entry(&item.path) == place)
             {
-                items.push(Item::file(path, embedded(COMMAND, setup), 0o755));
+                items.push(Item::file(path, embedded(COMMAND, setup), 0o755).borrowed());
             }
         }
     }
