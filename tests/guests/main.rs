@@ -16,3 +16,4 @@ mod packages;
 mod restore;
 mod scenarios;
 mod survival;
+mod unpacking;

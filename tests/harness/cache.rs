@@ -25,7 +25,12 @@ pub fn recipe(name: &str) -> PathBuf {
 /// Runs `script` at native speed in a throw-away copy of a guest's files, with `folder` on /host.
 /// It is for building images: the kernel is the host's.
 pub fn in_chroot(system: System, folder: &Path, script: &str) -> String {
-    let tree = recipe(system.recipe()).join("tree");
+    in_tree_of(system.recipe(), folder, script)
+}
+
+/// [`in_chroot`] for any recipe that makes a `tree/`.
+pub fn in_tree_of(name: &str, folder: &Path, script: &str) -> String {
+    let tree = recipe(name).join("tree");
     output_of(Command::new(Path::new(RECIPES).join("chroot")).arg(tree).arg(folder).arg(script))
 }
 

@@ -209,6 +209,14 @@ impl Guest {
         self.load_library();
     }
 
+    /// Restarts a full guest's user space. `run` and `shut_down` go on working.
+    #[track_caller]
+    pub fn soft_reboot(&mut self) {
+        self.send("systemctl soft-reboot");
+        self.await_agent();
+        self.load_library();
+    }
+
     /// Has the small guest's PID 1 execute any command, on the console. Follow it with [`Self::end`].
     pub fn exec(&mut self, command: &str) {
         self.mark_request();

@@ -11,7 +11,7 @@ mod monitor;
 mod serial;
 mod setup;
 
-pub use cache::{in_chroot, recipe};
+pub use cache::{in_chroot, in_tree_of, recipe};
 pub use ending::{Action, Ending};
 pub use guest::{Guest, Output, To};
 pub use machine::accelerator;

@@ -24,7 +24,7 @@ fn every_compression_gives_the_same_tree() {
         "lzop --crc32",
         "zstd --long=27",
         "split -b 1000001 --filter=zstd",
-        "pzstd -1 -p2",
+        "zstd </dev/null; pzstd -1 -p2",
     ];
     for command in COMPRESSORS.map(|(_, command)| command).into_iter().chain(in_blocks) {
         assert_same(&scene.restore(&compress(command, &plain)), &expected, command);
@@ -75,13 +75,13 @@ fn a_unified_kernel_image() {
     fs::write(scene.path("initrd"), [only("early"), compress("xz", &only("main"))].concat())
         .unwrap();
     scene.shell(
-        "echo kernel >linux; objcopy -I binary -O pei-x86-64 --rename-section .data=.linux linux bare
+        "objcopy -O pei-x86-64 -j .text /bin/true bare
          objcopy --add-section .initrd=initrd --change-section-vma .initrd=0x30000 bare uki",
     );
     let [uki, bare] = ["uki", "bare"].map(|name| fs::read(scene.path(name)).unwrap());
     assert_eq!(names(&scene.restore(&uki)), "early main");
     crate::assert_says(&scene.refusal(&bare), &["no .initrd section"]);
-    crate::assert_says(&scene.refusal(&uki[..uki.len() * 2 / 3]), &["cut short"]);
+    crate::assert_says(&scene.refusal(&uki[..uki.len() - 600]), &["cut short"]);
 }
 
 #[test]

@@ -34,13 +34,13 @@ fn squashfs_in_every_compression_and_layout() {
     }
 }
 
-/// tests/guests/images.rs has the layouts that only a recent mkfs.erofs makes.
+/// tests/guests/unpacking.rs has the layouts that only a recent mkfs.erofs makes.
 #[test]
 fn erofs_plain_and_compressed() {
     let scene = with_source();
     let expected = tree::read(&scene.path("source"));
     for flags in ["", "--chunksize=8192", "-zlz4", "-zlz4hc -C65536"] {
-        scene.shell(&format!("mkfs.erofs -Eforce-inode-extended {flags} inner source"));
+        scene.shell(&format!("mkfs.erofs --quiet -Eforce-inode-extended {flags} inner source"));
         assert_same(&scene.restore(&wrapped(&scene, "erofs-root.img")), &expected, flags);
     }
 }
@@ -70,7 +70,8 @@ fn a_damaged_inner_image() {
     assert_says(&refusal(b"foreign"), &["erofs-root.img: it is neither squashfs nor erofs"]);
     scene.shell("rm -r source/many source/usr/lib/large*");
     let random = &mut fastrand::Rng::with_seed(1);
-    for command in ["mksquashfs source inner -noI -nopad", "mkfs.erofs -zlz4 inner source"] {
+    for command in ["mksquashfs source inner -noI -nopad", "mkfs.erofs --quiet -zlz4 inner source"]
+    {
         scene.shell(command);
         let whole = fs::read(scene.path("inner")).unwrap();
         for _ in 0..20 {

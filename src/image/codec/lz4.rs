@@ -1,7 +1,7 @@
 //! lz4's legacy frame: sized blocks, and no mark at the end.
 
 use super::workers;
-use crate::image::input::Input;
+use crate::image::input::{CUT, Input};
 use crate::image::pipe::Output;
 use anyhow::{Context, Result, ensure};
 
@@ -11,6 +11,7 @@ const LARGEST_PACKED: u32 = (BLOCK + BLOCK / 255 + 16) as u32;
 
 pub fn decode(input: &mut Input, output: &mut Output) -> Result<()> {
     ensure!(u32::from_le_bytes(input.array()?) == MAGIC, "the lz4 header is damaged");
+    ensure!(input.remaining() >= 4, CUT);
     workers::run(output, |workers| {
         let mut frame = None;
         while input.remaining() >= 4 {
