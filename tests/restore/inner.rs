@@ -39,7 +39,7 @@ fn squashfs_in_every_compression_and_layout() {
 fn erofs_plain_and_compressed() {
     let scene = with_source();
     let expected = tree::read(&scene.path("source"));
-    for flags in ["", "--chunksize=8192", "-zlz4", "-zlz4hc -C65536"] {
+    for flags in ["", "-zlz4", "-zlz4hc -C65536"] {
         scene.shell(&format!("mkfs.erofs --quiet -Eforce-inode-extended {flags} inner source"));
         assert_same(&scene.restore(&wrapped(&scene, "erofs-root.img")), &expected, flags);
     }

@@ -5,6 +5,7 @@
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
 overlay "$2/tree"
+install_in view dracut-squash
 for format in squashfs erofs; do
     in_tree view dracut --force --no-hostonly --no-early-microcode --drivers ext4 --squash-compressor zstd \
         --modules "base systemd systemd-initrd shutdown squash-$format" "/$format.img" "$(cat "$2/version")"
