@@ -1,15 +1,16 @@
 //! The modules of a host: ours, and what the administrator adds, overrides and masks.
 
 use super::condition::{self, Moment};
-use super::import::find_program;
+use super::import::{check_format, find_program};
 use super::manifest::Manifest;
-use super::tree::Tree;
+use super::tree::{Tree, is_backup};
 use super::{Obstacle, shipped};
 use crate::text::show;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 const VENDOR: &str = "/usr/lib/pivotdown/modules";
@@ -35,7 +36,7 @@ pub fn all(host: &Tree) -> Vec<Module> {
         places.extend(shipped::names().map(|name| (name.into(), vec![None])));
     }
     for parent in [VENDOR, LOCAL] {
-        for name in host.names_in(parent).into_iter().filter(|name| !super::tree::is_backup(name)) {
+        for name in host.names_in(parent).into_iter().filter(|name| !is_backup(name)) {
             let folder = Path::new(parent).join(&name);
             places.entry(name).or_default().push(Some(folder));
         }
@@ -78,7 +79,15 @@ pub fn read(tree: &Tree, folder: &Path) -> Result<Manifest> {
         LARGEST_MANIFEST >> 10
     );
     let parsed = Manifest::parse(&manifest, &fs::read(place).with_context(|| show(&manifest))?)?;
-    ensure!(tree.is_executable(tree.trusted(&run)?), "{} is not executable", show(run));
+    ensure!(tree.is_executable(tree.trusted(&run)?), "{} is not executable", show(&run));
+    let mut start = Vec::new();
+    File::open(tree.locate(&run)?)?.take(256).read_to_end(&mut start)?;
+    check_format(&start).with_context(|| show(&run))?;
+    for name in tree.all_names_in(folder)? {
+        if tree.status(folder.join(&name)).is_ok() {
+            tree.trusted(folder.join(name))?;
+        }
+    }
     Ok(parsed)
 }
 

@@ -5,15 +5,16 @@ use super::condition::{self, Moment};
 use super::import::{Importer, private_copy_of, write};
 use super::runner::{self, Job};
 use super::tree::Tree;
-use super::{Obstacle, PATH, Phase, SHELL, admit, catalog, dracut, finalrd};
+use super::{Obstacle, PATH, Phase, admit, catalog, dracut, finalrd};
 use crate::action::Action;
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
+use crate::sys::isolate;
 use crate::text::show;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::time::Duration;
+use std::env;
 
 const OLD_ROOT: &str = "/oldroot";
 
@@ -137,20 +138,15 @@ pub fn prepare(options: &Options, pulse: &dyn Fn()) {
     }
 }
 
-/// For what was asked for after the root was built. A thread does it, since the old root may be dead.
+/// For what was asked for after the root was built. The old root may be dead by now.
 fn fetch_shell(options: &Options, pulse: &dyn Fn()) {
-    let fetch = || Importer::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
-    let Ok(fetching) = thread::Builder::new().spawn(fetch) else { return };
-    let started = Instant::now();
-    while !fetching.is_finished() {
-        if options.operation_timeout.is_some_and(|limit| started.elapsed() > limit) {
-            return log::warn!("cannot fetch {SHELL} from {OLD_ROOT}: it does not answer");
-        }
-        pulse();
-        thread::sleep(Duration::from_millis(5));
-    }
-    if let Ok(Err(error)) = fetching.join() {
-        log::warn!("cannot fetch a shell from {OLD_ROOT}: {error:#}");
+    let fetch = || {
+        let fetched = Importer::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
+        fetched.map_err(|error| format!("{error:#}"))
+    };
+    let fetched = isolate::call(options.operation_timeout.unwrap_or(Duration::MAX), pulse, fetch);
+    if let Err(cause) = fetched.unwrap_or(Err("it does not answer".into())) {
+        log::warn!("cannot fetch a shell from {OLD_ROOT}: {cause}");
     }
 }
 

@@ -5,12 +5,18 @@ use super::tree::{Tree, is_backup};
 use super::{Obstacle, PATH, Phase, admit};
 use crate::options::Options;
 use crate::report::HookRun;
+use crate::sys::isolate;
 use crate::text::show;
+use std::ffi::OsString;
+use std::time::Duration;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// The second counts only where `/lib` is not `/usr/lib`.
 const FOLDERS: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];
+
+/// What the runner may take beyond the time limit.
+const TO_START_AND_END: Duration = Duration::from_secs(10);
 
 /// Every hook of `host`, and whether it runs.
 pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
@@ -33,24 +39,37 @@ pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
 }
 
 /// Runs them all at once, and calls `pulse` at least once a second meanwhile.
+///
+/// They lie on the old root, which may be dead: even to list or start them is left to a child.
 pub fn run_system_shutdown(verb: &str, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
-    run_in(&Tree::host(), verb, options, pulse)
+    let run = || {
+        let limit = options.operation_timeout.unwrap_or(Duration::MAX);
+        let hooks = isolate::call(limit, pulse, || admitted(&Tree::host()))?;
+        if hooks.is_empty() {
+            return Some(Vec::new());
+        }
+        let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + TO_START_AND_END);
+        isolate::call(limit, pulse, || run_together(&hooks, verb, options))
+    };
+    run().unwrap_or_else(|| {
+        log::warn!("giving up on the hooks in {}: it does not answer", FOLDERS[0]);
+        Vec::new()
+    })
 }
 
-fn run_in(host: &Tree, verb: &str, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
-    let job = |(path, verdict): (PathBuf, _)| {
-        let name = show(path.file_name()?);
-        admit(&name, verdict)?;
-        let mut command = Command::new(host.join(path));
+fn admitted(host: &Tree) -> Vec<OsString> {
+    let admitted = |(path, verdict)| admit(&show(&path), verdict).map(|()| host.join(path).into());
+    all(host).into_iter().filter_map(admitted).collect()
+}
+
+fn run_together(hooks: &[OsString], verb: &str, options: &Options) -> Vec<HookRun> {
+    let job = |path: &OsString| {
+        let name = show(Path::new(path).file_name().unwrap_or_default());
+        let mut command = Command::new(path);
         command.arg(verb).current_dir("/").env("PATH", PATH);
-        Some(Job {
-            name,
-            phase: Phase::SystemShutdown.name(),
-            command,
-            limit: options.hook_timeout,
-        })
+        Job { name, phase: Phase::SystemShutdown.name(), command, limit: options.hook_timeout }
     };
-    let runs = runner::run_all(all(host).into_iter().filter_map(job).collect(), options, pulse);
+    let runs = runner::run_all(hooks.iter().map(job).collect(), options, &|| ());
     runs.iter().for_each(runner::log_failure);
     runs
 }
@@ -75,7 +94,7 @@ mod tests {
             host.put(&path, "#!/bin/sh\n").chmod(&path, mode);
         }
         host.put(&format!("{}/empty", FOLDERS[0]), "").link("/lib", "usr/lib");
-        let runs = run_in(&host, "halt", &Options::default(), &|| ());
+        let runs = run_together(&admitted(&host), "halt", &Options::default());
         assert_eq!(runs.iter().map(|run| &run.name).collect::<Vec<_>>(), ["a", "b"]);
         for run in runs {
             assert_eq!((run.result, run.output), (HookResult::Succeeded, vec!["1 halt".into()]));

@@ -8,8 +8,6 @@ mod libraries;
 #[cfg(test)]
 mod tests;
 
-use super::carry::MODULES;
-use super::catalog::RUN;
 use super::tree::{Tree, path_of};
 use super::{PATH, PRIVATE, SHELL};
 use crate::text::show;
@@ -182,10 +180,7 @@ impl Importer {
         let mut bytes = self.read(tree, from)?;
         let is_program = bytes.starts_with(b"#!") || is_elf(&bytes);
         let name = if tree.root() == self.source.root() { from.into() } else { tree.join(from) };
-        // Any other file of a module may be executable by accident.
-        let must_run =
-            to.parent().and_then(Path::parent) == Some(Path::new(MODULES)) && to.ends_with(RUN);
-        if must_run || is_program && tree.is_executable(from) {
+        if is_program && tree.is_executable(from) {
             bytes = self.adapt(bytes, &name, 0)?;
         }
         Ok(write(into, to, &bytes, mode_of_copy(tree, from)?)?)
@@ -209,12 +204,12 @@ impl Importer {
 
     /// Brings in what the program needs, and returns it as it must be to find that.
     fn adapt(&mut self, bytes: Vec<u8>, path: &Path, depth: usize) -> Result<Vec<u8>> {
+        check_format(&bytes)?;
         if let Some(script) = Script::parse(&self.source, &bytes)? {
             let interpreter = self.add_interpreter(&script.interpreter, depth + 1);
             let interpreter = interpreter.context("its interpreter")?;
             return Ok([b"#!", interpreter.as_os_str().as_bytes(), script.rest].concat());
         }
-        ensure!(is_elf(&bytes), "it is neither an ELF program nor a script that begins with #!");
         let mut elf = Elf::parse(bytes)?;
         let Some(loader) = elf.interpreter().map(|it| path_of(it).to_owned()) else {
             return Ok(elf.bytes);
@@ -258,6 +253,17 @@ impl Importer {
     }
 }
 
+/// Whether the kernel could run a file that begins with `start`.
+pub fn check_format(start: &[u8]) -> Result<()> {
+    if start.starts_with(b"#!") {
+        let line = start.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        ensure!(!line.ends_with(b"\r"), "it has Windows line ends");
+    } else {
+        ensure!(is_elf(start), "it is neither an ELF program nor a script that begins with #!");
+    }
+    Ok(())
+}
+
 struct Script<'a> {
     interpreter: PathBuf,
     /// All that follows the interpreter's name.
@@ -268,7 +274,6 @@ impl<'a> Script<'a> {
     fn parse(tree: &Tree, bytes: &'a [u8]) -> Result<Option<Self>> {
         let Some(line) = bytes.strip_prefix(b"#!") else { return Ok(None) };
         let (word, rest) = first_word(line);
-        ensure!(!word.ends_with(b"\r"), "it has Windows line ends");
         let (program, after_program) = first_word(rest);
         let interpreter = path_of(word).to_owned();
         if !interpreter.ends_with("env") {
