@@ -142,7 +142,7 @@ impl<M: Machine> Teardown<M> {
             }
         }
         let Some(unwritten) = unwritten else { return };
-        (self.has_learned, self.last_progress) = (true, now);
+        (self.was_writing, self.last_progress) = (true, now);
         if now >= self.last_notice + NOTICE {
             self.last_notice = now;
             log::info!("still writing: {} MiB to go", unwritten.div_ceil(1024));

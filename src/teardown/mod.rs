@@ -60,6 +60,7 @@ pub struct Teardown<M> {
     was_slow: HashSet<Task>,
     finished_late: HashSet<Task>,
     has_learned: bool,
+    was_writing: bool,
     progress: Progress,
     last_progress: Duration,
     last_tick: Duration,
@@ -85,6 +86,7 @@ impl<M: Machine> Teardown<M> {
             was_slow: HashSet::new(),
             finished_late: HashSet::new(),
             has_learned: false,
+            was_writing: false,
             progress: Progress::default(),
             last_progress: now,
             last_tick: now,
@@ -146,6 +148,10 @@ impl<M: Machine> Teardown<M> {
             let is_hurried = self.limits.is_overdue(self.memory.waited);
             let patience =
                 if is_hurried { ROUNDS_BEFORE_STRAYS + 1 } else { MOST_FRUITLESS_ROUNDS };
+            // The kernel may be writing out a file system that was detached lazily.
+            if std::mem::take(&mut self.was_writing) && self.jobs.is_empty() {
+                fruitless = fruitless.min(patience);
+            }
             if fruitless > patience {
                 if !self.has_live_jobs() {
                     break;

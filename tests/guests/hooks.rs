@@ -105,7 +105,8 @@ fn each_bad_hook_costs_its_own_step_alone() {
 
 #[test]
 fn a_hook_dropped_into_the_minimal_root_gets_a_shell_and_none_is_started_for_nothing() {
-    let script = "root_minimal; [ ! -e /run/initramfs/bin/sh ]; hook shutdown/40-late 'ls -d /dev/null'";
+    let script =
+        "root_minimal; [ ! -e /run/initramfs/bin/sh ]; hook shutdown/40-late 'ls -d /dev/null'";
     let ending = on_stack(script).hand_over(To::Stage, "poweroff");
     ending.assert_order(&[STOPPED, "40-late.sh: /dev/null"]).assert_stack_released();
 
@@ -119,7 +120,8 @@ fn a_hook_dropped_into_the_minimal_root_gets_a_shell_and_none_is_started_for_not
     "#;
     let ending = on_stack(spied).hand_over(To::Stage, "poweroff");
     ending.assert_shows(RELEASED).assert_lacks("a shell started");
-    let ending = on_stack(&format!("{spied} hook shutdown/50-any :")).hand_over(To::Stage, "poweroff");
+    let ending =
+        on_stack(&format!("{spied} hook shutdown/50-any :")).hand_over(To::Stage, "poweroff");
     ending.assert_shows("a shell started");
 }
 
@@ -134,7 +136,10 @@ fn the_manuals_module_and_a_finalrd_hook_run_in_an_image_with_an_older_libc() {
         r#"#!/bin/bash
         if [[ $1 == setup ]]; then echo "from the host" >"$DESTDIR/note"; else echo "$1: $(</note)"; fi"#,
     );
-    guest.put("/run/old.img", std::fs::read(recipe(System::Debian12.recipe()).join("initrd.img")).unwrap());
+    guest.put(
+        "/run/old.img",
+        std::fs::read(recipe(System::Debian12.recipe()).join("initrd.img")).unwrap(),
+    );
     // The host's dd cannot start with that image's libraries.
     guest.run(
         "pivotdown restore --lean --image /run/old.img; rm /run/old.img; cp /usr/bin/dd /run/initramfs/dd

@@ -19,7 +19,9 @@ fn build(system: System, script: &str) -> TempDir {
     let folder = tempfile::tempdir().unwrap();
     fs::copy(executable(), folder.path().join("pivotdown")).unwrap();
     let packaging = Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging");
-    assert!(Command::new("cp").arg("-r").arg(packaging).arg(folder.path()).status().unwrap().success());
+    assert!(
+        Command::new("cp").arg("-r").arg(packaging).arg(folder.path()).status().unwrap().success()
+    );
     let prelude = "install /host/pivotdown /usr/bin/; version=$(ls /lib/modules)";
     in_chroot(system, folder.path(), &format!("{WRITERS}{MODULE}\n{prelude}\n{script}"));
     folder

@@ -96,7 +96,10 @@ fn iscsi_keeps_a_session_whose_disk_is_in_use() {
     let mut guest = on_iscsi().start();
     guest.put("/run/logout", include_str!("../../modules/iscsi/run"));
     let output = guest.try_run("cd /run; ./logout poweroff final");
-    assert_eq!((output.status, output.text.as_str()), (1, "session1 stays logged in: sda is in use"));
+    assert_eq!(
+        (output.status, output.text.as_str()),
+        (1, "session1 stays logged in: sda is in use")
+    );
 }
 
 #[test]
