@@ -11,10 +11,10 @@ use crate::options::Options;
 use crate::report::{HookResult, HookRun};
 use crate::sys::isolate;
 use crate::text::show;
+use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
-use std::env;
 
 const OLD_ROOT: &str = "/oldroot";
 

@@ -8,9 +8,9 @@ use crate::report::HookRun;
 use crate::sys::isolate;
 use crate::text::show;
 use std::ffi::OsString;
-use std::time::Duration;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 /// The second counts only where `/lib` is not `/usr/lib`.
 const FOLDERS: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];

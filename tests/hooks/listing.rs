@@ -49,7 +49,10 @@ Would not run:
   masked, from /usr/lib/pivotdown/modules/masked
     masked by /etc/pivotdown/modules/masked
 ";
-    assert_eq!(Scene::new().run(&format!("{HOST} pivotdown modules --root . --image image")), expected);
+    assert_eq!(
+        Scene::new().run(&format!("{HOST} pivotdown modules --root . --image image")),
+        expected
+    );
 }
 
 #[test]
@@ -63,7 +66,10 @@ fn each_fault_is_named_and_costs_one_hook() {
         ("chmod o+w $ours/kept/run", "kept/run can be written by everyone"),
         ("chmod o+w $ours/kept", "modules/kept can be written by everyone"),
         ("chmod o+w usr/sbin", "/usr/sbin can be written by everyone"),
-        ("put $ours/kept/helper :; chmod o+w $ours/kept/helper", "helper can be written by everyone"),
+        (
+            "put $ours/kept/helper :; chmod o+w $ours/kept/helper",
+            "helper can be written by everyone",
+        ),
         ("printf '#!/bin/sh\r\n' >$ours/kept/run", "Windows line ends"),
         ("echo : >$ours/kept/run", "neither an ELF program nor a script"),
         ("echo '\nfiles = /etc/gone' >>$ours/kept/manifest", "its file /etc/gone is missing"),
@@ -72,9 +78,13 @@ fn each_fault_is_named_and_costs_one_hook() {
         ("chmod o+w run/initramfs/lib", "/lib can be written by everyone"),
         ("put $yours/\"$(printf 'a\\033b')\" text", "a\\x1bb is not a folder"),
     ] {
-        let (status, text) = Scene::new().try_run(&format!("{HOST}{fault}; pivotdown modules --root ."));
+        let (status, text) =
+            Scene::new().try_run(&format!("{HOST}{fault}; pivotdown modules --root ."));
         let refusals: Vec<_> = text.lines().filter(|line| line.contains("refused: ")).collect();
-        assert!(status == 1 && refusals.len() == 1 && refusals[0].contains(cause), "{fault}: {text}");
+        assert!(
+            status == 1 && refusals.len() == 1 && refusals[0].contains(cause),
+            "{fault}: {text}"
+        );
         assert!(text.split_once("Would not run").unwrap().0.contains("07-changed"), "{text}");
     }
 }
@@ -85,7 +95,10 @@ fn json_holds_the_same() {
     let hooks: Vec<serde_json::Value> = serde_json::from_str(&text).unwrap();
     assert_eq!(hooks[0]["phase"], "system-shutdown");
     assert!(hooks[0]["obstacle"].is_null());
-    assert_eq!(hooks.last().unwrap()["obstacle"]["reason"], "masked by /etc/pivotdown/modules/masked");
+    assert_eq!(
+        hooks.last().unwrap()["obstacle"]["reason"],
+        "masked by /etc/pivotdown/modules/masked"
+    );
 }
 
 #[test]

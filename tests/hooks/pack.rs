@@ -15,7 +15,8 @@ fn the_archive_is_reproducible_and_makes_no_folder_but_its_own() {
     for line in listing.lines() {
         let fields: Vec<_> = line.split_whitespace().collect();
         assert_eq!([fields[2], fields[3], fields[7]], ["0", "0", "1970"], "{line}");
-        let is_own = fields[8].starts_with("pivotdown") || fields[8].ends_with("initrd.target.wants");
+        let is_own =
+            fields[8].starts_with("pivotdown") || fields[8].ends_with("initrd.target.wants");
         assert!(is_own || !line.starts_with('d'), "{line}");
     }
     let unpack = "mkdir out; cd out; zcat ../one | cpio --quiet -id; pivotdown/pivotdown --version";
@@ -42,7 +43,10 @@ fn a_generators_tree_gets_only_its_own_trigger() {
     let script = "pivotdown pack --dest tree >/dev/null; cd tree
                   find . -path ./pivotdown -prune -o -name '*pivotdown*' ! -name '*.conf' -print";
     let scene = Scene::new();
-    assert_eq!(scene.run(&format!("{TREE}{script}")), "./var/lib/dracut/hooks/pre-pivot/90-pivotdown.sh\n");
+    assert_eq!(
+        scene.run(&format!("{TREE}{script}")),
+        "./var/lib/dracut/hooks/pre-pivot/90-pivotdown.sh\n"
+    );
     scene.run("test -L tree/lib; tree/pivotdown/pivotdown --version");
 }
 
@@ -58,5 +62,9 @@ fn nothing_is_overwritten_but_an_earlier_pack() {
     scene.assert_fails("pivotdown pack --dest image", 1, "is not a folder");
     scene.assert_fails("pivotdown pack", 2, "FILE");
     scene.run("cksum * | cmp - .sums");
-    assert!(scene.run("pivotdown pack new; pivotdown pack --secrets new; stat -c %a new").ends_with("600\n"));
+    assert!(
+        scene
+            .run("pivotdown pack new; pivotdown pack --secrets new; stat -c %a new")
+            .ends_with("600\n")
+    );
 }
