@@ -1,0 +1,102 @@
+//! Storage that must be released whole, with the data written just before found intact.
+
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Route, Scenario, releases_everything};
+use crate::harness::Guest;
+
+/// The script makes a root of its own.
+const ELSEWHERE: Scenario = Scenario { base: Guest::small, keys: &[], ..ON_STACK };
+
+const FIRMWARE_RAID: Scenario = Scenario {
+    kernel_lines: &["(md11): unmounting", "md11 stopped", "md10 stopped"],
+    conduct: |ending| {
+        releases_everything(ending);
+        ending.assert_order(&["(md11): unmounting", "md11 stopped", "md10 stopped"]);
+    },
+    ..ELSEWHERE
+};
+
+scenarios! {
+    #[ignore = "slow"]
+    lvm: ON_STACK;
+
+    inverted: Scenario {
+        keys: &[1, 2, 3],
+        kernel_lines: &[ROOT_UNMOUNTED, "md1 stopped", "md0 stopped"],
+        ..ON_STACK
+    };
+
+    #[ignore = "slow"]
+    bcache: Scenario {
+        keys: &[1, 2],
+        kernel_lines: &["last unmount of filesystem", "bcache0 stopped", "md0 stopped"],
+        ..ON_STACK
+    };
+
+    #[ignore = "slow"]
+    swap: Scenario { keys: &[1, 2], ..ON_STACK };
+
+    live: Scenario { kernel_lines: &["(loop1): unmounting", "(vdb): unmounting"], ..ELSEWHERE };
+
+    #[ignore = "slow"]
+    ostree: Scenario { keys: &[1], ..ELSEWHERE };
+
+    mounts: Scenario {
+        conduct: |ending| releases_everything(ending.assert_lacks("autofs was triggered")),
+        ..ON_STACK
+    };
+
+    holders: ON_STACK;
+
+    #[ignore = "slow"]
+    nbd: Scenario {
+        keys: &[1],
+        kernel_lines: &["(dm-0): unmounting", "nbd0: NBD_DISCONNECT"],
+        conduct: |ending| {
+            releases_everything(ending.assert_order(&["(dm-0): unmounting", "NBD_DISCONNECT"]));
+        },
+        ..ELSEWHERE
+    };
+
+    #[ignore = "slow"]
+    iscsi: Scenario {
+        keys: &[1],
+        kernel_lines: &["(dm-0): unmounting"],
+        // A logout removes the disk, which would otherwise be flushed inside reboot(2).
+        conduct: |ending| {
+            ending.assert_order(&["(dm-0): unmounting", "Synchronizing SCSI cache", "released"]);
+            releases_everything(ending);
+        },
+        ..ELSEWHERE
+    };
+
+    #[ignore = "slow"]
+    nfs: Scenario { kernel_lines: &["(loop0): unmounting"], ..ELSEWHERE };
+
+    #[ignore = "slow"]
+    fuse: Scenario { keys: &[1], kernel_lines: &["(loop0): unmounting"], ..ELSEWHERE };
+
+    imsm: FIRMWARE_RAID;
+
+    #[ignore = "slow"]
+    ddf: FIRMWARE_RAID;
+
+    frozen: ON_STACK;
+
+    suspended: ON_STACK;
+}
+
+#[test]
+#[ignore = "slow"]
+fn twenty_shutdowns_in_a_row_under_a_write_load_are_clean() {
+    let scenario = Scenario { script: "write_load", ..ON_STACK };
+    let mut guest = scenario.start();
+    for route in [Route::Stage, Route::Engine].repeat(10) {
+        let mut ending = scenario.shut_down(guest, route);
+        let faults;
+        (faults, guest) = scenario.judge(&mut ending, route);
+        assert!(faults.is_empty(), "{}", faults.join(", "));
+        releases_everything(&ending);
+        guest.add_executable();
+        guest.run("mount /dev/mapper/vg-root /sysroot; enter_root /sysroot");
+    }
+}

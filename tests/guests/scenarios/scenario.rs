@@ -1,0 +1,132 @@
+//! What a scenario is, the ways to shut it down, and the judging of its end.
+
+use crate::harness::{Action, Ending, Guest, Setup, To};
+use std::time::Duration;
+use std::{env, fs};
+
+/// A peer that is still at work after so long counts as hung.
+const PEER_LIMIT: Duration = Duration::from_secs(100);
+
+/// Who shuts the guest down.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Route {
+    Stage,
+    /// Our engine, and then our stage.
+    Engine,
+    Dracut,
+    Systemd,
+    /// Nobody: the control, which shows that the checks can fail.
+    PowerCut,
+}
+
+pub struct Scenario {
+    /// Its file in `scripts/`, without `.sh`.
+    pub script: &'static str,
+    pub base: fn() -> Setup,
+    pub options: &'static str,
+    /// What happens to the hardware after the script's `trouble`.
+    pub accident: fn(&Guest),
+    /// The volume keys that must have left RAM.
+    pub keys: &'static [u8],
+    /// What the kernel must report.
+    pub kernel_lines: &'static [&'static str],
+    /// What we must have said and done besides. The peers are not held to it.
+    pub conduct: fn(&Ending),
+}
+
+/// Trouble on and around the stack, all of which must be released.
+pub const ON_STACK: Scenario = Scenario {
+    script: "",
+    base: || Guest::small().on_stack(),
+    options: "",
+    accident: |_| {},
+    keys: &[1],
+    kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped"],
+    conduct: releases_everything,
+};
+
+pub const ROOT_UNMOUNTED: &str = "(dm-1): unmounting";
+
+pub fn releases_everything(ending: &Ending) {
+    ending.assert_shows("pivotdown: released everything");
+    ending.assert_lacks("no answer").assert_lacks("may be lost");
+}
+
+impl Scenario {
+    /// With `PIVOTDOWN_PEER` set, that peer takes the place of our stage.
+    pub fn passes(&self, route: Route) {
+        let route = match env::var("PIVOTDOWN_PEER").as_deref() {
+            Ok("dracut") => Route::Dracut,
+            Ok("systemd") => Route::Systemd,
+            Ok(other) => panic!("PIVOTDOWN_PEER is {other:?}, not dracut or systemd"),
+            Err(_) => route,
+        };
+        let mut ending = self.shut_down(self.start(), route);
+        let faults = self.judge(&mut ending, route).0;
+        assert!(faults.is_empty(), "{}", faults.join(", "));
+        if matches!(route, Route::Stage | Route::Engine) {
+            (self.conduct)(&ending);
+        }
+    }
+
+    /// Every key is found, and the disks show damage, when nothing is released.
+    pub fn fails_without_teardown(&self) {
+        let mut ending = self.shut_down(self.start(), Route::PowerCut);
+        let faults = self.judge(&mut ending, Route::PowerCut).0;
+        let count = |text| faults.iter().filter(|fault| fault.contains(text)).count();
+        assert_eq!(count("in RAM"), self.keys.len(), "{faults:?}");
+        assert_eq!(count("never reported"), self.kernel_lines.len(), "{faults:?}");
+        assert!(count("is dirty") + count("lost data") > 0, "{faults:?}");
+    }
+
+    pub fn start(&self) -> Guest {
+        (self.base)().prepare(&self.call("build")).start()
+    }
+
+    pub fn shut_down(&self, mut guest: Guest, route: Route) -> Ending {
+        let (root, to) = match route {
+            Route::Stage => ("root_minimal", Some(To::Stage)),
+            Route::Engine => ("root_minimal", Some(To::Engine)),
+            Route::Dracut => ("root_dracut", Some(To::Dracut)),
+            Route::Systemd => ("root_systemd", Some(To::SystemdAsStage)),
+            Route::PowerCut => (":", None),
+        };
+        let extra = env::var("PIVOTDOWN_OPTIONS").unwrap_or_default();
+        guest.run(&format!("{root}; options rd.shutdown.timeout.kill=2 {} {extra}", self.options));
+        guest.run(&self.call("trouble"));
+        (self.accident)(&guest);
+        let Some(to) = to else { return guest.end_within(Duration::ZERO) };
+        guest.begin_hand_over(to, "poweroff");
+        let is_peer = matches!(route, Route::Dracut | Route::Systemd);
+        guest.end_within(if is_peer { PEER_LIMIT } else { 2 * PEER_LIMIT })
+    }
+
+    /// What is wrong, as seen from outside; and the guest that looked at the disks.
+    pub fn judge(&self, ending: &mut Ending, route: Route) -> (Vec<String>, Guest) {
+        let mut faults = Vec::new();
+        let end = match ending.action {
+            Action::PowerOff => format!("{:.1} s", ending.seconds()),
+            other => {
+                faults.push(format!("ended as {other:?}"));
+                "no end".to_owned()
+            }
+        };
+        let missing = self.kernel_lines.iter().filter(|line| !ending.shows(line));
+        faults.extend(missing.map(|line| format!("never reported {line:?}")));
+        let kept = self.keys.iter().filter(|&&key| ending.key_in_ram(key));
+        faults.extend(kept.map(|key| format!("key {key} is in RAM")));
+        let mut disks = ending.inspect();
+        let findings = disks.run(&self.call("verify"));
+        faults.extend(findings.lines().filter_map(|it| Some(it.strip_prefix("fault: ")?.into())));
+        println!("{} by {route:?}: {end}, faults: {faults:?}", self.script);
+        (faults, disks)
+    }
+
+    fn call(&self, function: &str) -> String {
+        let read = |name| {
+            let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guests/scenarios/scripts");
+            fs::read_to_string(format!("{folder}/{name}.sh")).unwrap()
+        };
+        format!("{}{}{function}", read("common"), read(self.script))
+    }
+}

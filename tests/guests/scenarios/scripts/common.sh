@@ -1,0 +1,215 @@
+# shellcheck shell=sh
+# What the scenarios share. Each of the other files defines up to three functions:
+#   build    makes the storage. Its result is saved, so the executable is not there yet.
+#   trouble  runs last before the shutdown, and writes the data that must survive.
+#   verify   runs in a fresh guest on the same disks, and calls `fault` for what is wrong.
+
+build() { :; }
+verify() { verify_stack; }
+
+## Building
+
+# volume NAME SIZE: a logical volume beside the stack's root. While it exists, md0 cannot stop.
+volume() {
+    lvcreate -q -y -Zn -Wn -n "$1" -L "$2" vg
+}
+
+# image NAME FOLDER: an ext4 file system in a file. While it is mounted, the root is busy.
+image() {
+    mkdir -p /images "$2"
+    mke2fs -q -t ext4 -b 1024 -J size=1 -N 64 "/images/$1" 4M
+    mount -o loop "/images/$1" "$2"
+}
+
+# partitions DEVICE SIZE...
+partitions() {
+    disk=$1
+    shift
+    printf ',%s\n' "$@" | sfdisk -q --no-tell-kernel "$disk"
+    partx -u "$disk"
+}
+
+# daemon COMMAND...
+daemon() {
+    setsid "$@" >/dev/null 2>&1 &
+}
+
+# initramfs PROGRAM...: a root in RAM for daemons, like the one that a machine boots from.
+initramfs() {
+    mkdir -p /run/boot
+    mount -t tmpfs initramfs /run/boot
+    mkdir /run/boot/dev /run/boot/proc /run/boot/sys /run/boot/run /run/boot/etc
+    for api in dev proc sys run; do mount --bind /$api /run/boot/$api; done
+    cp /run/guest/busybox /run/boot/sh
+    cp /etc/passwd /etc/group /run/boot/etc
+    for program; do
+        # shellcheck disable=SC2046
+        cp -L --parents "$program" $(ldd "$program" | grep -o '/[^ ]*') /run/boot
+    done
+}
+
+# storage_daemon PROGRAM ARGUMENT...: runs it from there, with the `@` that asks to be spared.
+storage_daemon() {
+    # shellcheck disable=SC2016
+    daemon chroot /run/boot /sh -c 'exec -a "@${0##*/}" "$0" "$@"' "$@"
+}
+
+leave_initramfs() {
+    umount -l /run/boot
+}
+
+listens() {
+    [ -n "$(ss -Hltn "sport = $1")" ]
+}
+
+# The kernel's own servers stand in for other machines: a shutdown finds no process of theirs.
+
+start_target() {
+    modprobe -a target_core_iblock target_core_file iscsi_target_mod
+    mountpoint -q /sys/kernel/config || mount -t configfs config /sys/kernel/config
+}
+
+# iscsi_disk NAME DEVICE: serves the device, and logs in to it.
+iscsi_disk() {
+    store=/sys/kernel/config/target/core/iblock_0/$1
+    portal=/sys/kernel/config/target/iscsi/iqn.2020-01.test:$1/tpgt_1
+    mkdir -p "$store" "$portal/lun/lun_0" "$portal/np/127.0.0.1:3260"
+    echo "udev_path=$2" >"$store/control"
+    echo 1 >"$store/enable"
+    ln -s "$store" "$portal/lun/lun_0/disk"
+    echo 0 >"$portal/attrib/authentication"
+    echo 0 >"$portal/attrib/demo_mode_write_protect"
+    echo 1 >"$portal/attrib/generate_node_acls"
+    echo 1 >"$portal/enable"
+    iscsiadm -m node -T "iqn.2020-01.test:$1" -p 127.0.0.1 -o new
+    iscsiadm -m node -T "iqn.2020-01.test:$1" -p 127.0.0.1 --login
+}
+
+start_iscsi() {
+    start_target
+    modprobe -a iscsi_tcp sd_mod
+    initramfs /usr/sbin/iscsid
+    mkdir -p /run/lock/iscsi /run/boot/etc/iscsi /run/boot/var/lib/iscsi
+    echo InitiatorName=iqn.2020-01.test:guest | tee /etc/iscsi/initiatorname.iscsi \
+        >/run/boot/etc/iscsi/initiatorname.iscsi
+    : >/etc/iscsi/iscsid.conf
+    : >/run/boot/etc/iscsi/iscsid.conf
+    storage_daemon /usr/sbin/iscsid --foreground
+    await grep -q ISCSIADM /proc/net/unix
+}
+
+# serve_nfs FOLDER...
+serve_nfs() {
+    modprobe -a nfsd nfsv3
+    mount -t nfsd nfsd /proc/fs/nfsd
+    rpcbind
+    number=0
+    for folder; do
+        exportfs -o "rw,sync,no_root_squash,no_subtree_check,fsid=$((number += 1))" "127.0.0.1:$folder"
+    done
+    rpc.mountd --no-nfs-version 4 --ttl 2000000000
+    rpc.nfsd --no-nfs-version 4 2
+}
+
+# nfs FOLDER POINT
+nfs() {
+    mkdir -p "$2"
+    mount -t nfs -o vers=3,nolock,hard "127.0.0.1:$1" "$2"
+}
+
+# hide_nfs_server FOLDER...: the kernel goes on serving what has been mounted.
+hide_nfs_server() {
+    # shellcheck disable=SC2046
+    kill -KILL $(pidof rpc.mountd rpcbind)
+    umount -l "$@"
+}
+
+# From now on every packet vanishes.
+cut_network() {
+    tc qdisc add dev lo root netem loss 100%
+}
+
+# live_root: an overlay of a squashfs and an ext4 file, both on vdb, which is mounted inside it.
+live_root() {
+    ext4 /dev/vdb /medium 256M
+    mkdir -p /tree /lower /upper
+    cp -a /etc /tree
+    mksquashfs /tree /medium/root.squashfs -quiet -no-progress -noI -noD -noF
+    mount -o loop,ro /medium/root.squashfs /lower
+    truncate -s 64M /medium/changes
+    ext4 /medium/changes /upper
+    mkdir /upper/files /upper/work
+    mount -t overlay -o lowerdir=/lower,upperdir=/upper/files,workdir=/upper/work live /sysroot
+    mkdir -p /sysroot/live/medium
+    mount --move /medium /sysroot/live/medium
+    enter_root /sysroot
+}
+
+# firmware_raid_root FORMAT: the root is md11 in the container md10, and mdmon runs from /usr.
+firmware_raid_root() {
+    mdadm --create /dev/md10 --run --quiet --metadata "$1" --raid-devices 2 /dev/vdb /dev/vdc
+    mdadm --create /dev/md11 --run --quiet --level 1 --raid-devices 2 --size 64M /dev/md10 \
+        >/dev/null 2>&1
+    ext4 /dev/md11 /sysroot
+    await grep -q none /sys/block/md11/md/resync_start
+    enter_root /sysroot
+}
+
+# write_data FOLDER...: leaves it in the page cache.
+write_data() {
+    for folder; do seq 20000 >"$folder/precious"; done
+}
+
+## Judging
+
+fault() {
+    echo "fault: $*"
+}
+
+# has_data NAME FOLDER
+has_data() {
+    seq 20000 | cmp -s - "$2/precious" || fault "$1 lost data"
+}
+
+# mount_as NAME SOURCE [OPTION...]: on /mnt/NAME.
+mount_as() {
+    name=$1
+    shift
+    mkdir -p "/mnt/$name"
+    mount "$@" "/mnt/$name" || fault "$name does not mount"
+}
+
+# verify_ext4 NAME SOURCE [FOLDER]: the data is in FOLDER of that file system.
+verify_ext4() {
+    ext4_is_clean "$2" || fault "$1 is dirty"
+    mount_as "$1" "$2"
+    has_data "$1" "/mnt/$1/${3:-}"
+}
+
+verify_images() {
+    for image in /mnt/root/images/*; do verify_ext4 "${image##*/}" "$image"; done
+}
+
+# verify_members ARRAY DEVICE DEVICE
+verify_members() {
+    { md_is_clean "$2" && md_is_clean "$3"; } || fault "$1 will resync"
+}
+
+# verify_stack [FOLDER]
+verify_stack() {
+    verify_members md0 /dev/vdb /dev/vdc
+    open_stack
+    verify_ext4 root /dev/mapper/vg-root "${1:-}"
+}
+
+# verify_firmware_raid TEXT: what `mdadm --examine` says of a clean member.
+verify_firmware_raid() {
+    for member in /dev/vdb /dev/vdc; do
+        mdadm --examine $member | grep -q "$1" || fault "$member is marked dirty"
+    done
+    mdadm --assemble --quiet /dev/md10 /dev/vdb /dev/vdc
+    mdadm --incremental --quiet /dev/md10
+    array=$(awk '/raid1 vd/ { print $1 }' /proc/mdstat)
+    [ "$(cat "/sys/block/$array/md/resync_start")" = none ] || fault 'the array resyncs'
+    verify_ext4 root "/dev/$array"
+}

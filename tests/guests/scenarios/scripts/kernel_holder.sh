@@ -1,0 +1,28 @@
+# shellcheck shell=sh
+# The kernel's SCSI target has a mapping open, and a file on the root too. The key of a volume that
+# was closed long ago is still linked into a keyring.
+
+build() {
+    start_target
+    volume served 16M
+    luks /dev/mapper/vg-served served 2
+    core=/sys/kernel/config/target/core
+    mkdir -p $core/iblock_0/volume $core/fileio_0/file
+    echo udev_path=/dev/mapper/served >$core/iblock_0/volume/control
+    echo fd_dev_name=/served,fd_dev_size=1048576 >$core/fileio_0/file/control
+    echo 1 | tee $core/iblock_0/volume/enable >$core/fileio_0/file/enable
+
+    dd if=/usr/guest/luks3 of=/dev/vde conv=fsync status=none
+    keyctl link @u @s
+    luks_open /dev/vde closed --link-vk-to-keyring '@u::%user:closed'
+    cryptsetup close closed
+    ext4 /dev/vdd /healthy 32M
+    sync
+}
+
+trouble() { write_data / /healthy; }
+
+verify() {
+    verify_stack
+    verify_ext4 healthy /dev/vdd
+}

@@ -1,0 +1,15 @@
+# shellcheck shell=sh
+# 24 MiB are unwritten, for a disk that takes 1 MiB a second.
+
+trouble() {
+    echo 80 >/proc/sys/vm/dirty_ratio
+    echo 70 >/proc/sys/vm/dirty_background_ratio
+    echo 0 >/proc/sys/vm/dirty_writeback_centisecs
+    yes 0123456789 | head -c 24M >/large
+    write_data /
+}
+
+verify() {
+    verify_stack
+    yes 0123456789 | head -c 24M | cmp -s - /mnt/root/large || fault 'the large file lost data'
+}

@@ -1,0 +1,129 @@
+//! Storage that does not answer or cannot be released: the shutdown ends, and says what it left.
+
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, releases_everything};
+use crate::harness::{Ending, Guest};
+
+const TIMEOUT: f64 = 40.0;
+const STUCK: Scenario =
+    Scenario { options: "rd.shutdown.timeout.umount=8 rd.shutdown.timeout=40", ..ON_STACK };
+
+/// The root cannot be unmounted, so its array keeps running.
+const ROOT_HELD: Scenario = Scenario { kernel_lines: &["(vdd): unmounting"], ..STUCK };
+
+#[track_caller]
+fn ends_within(ending: &Ending, seconds: f64) {
+    assert!(ending.seconds() <= seconds, "it took {} s", ending.seconds());
+}
+
+/// Some line of ours holds all of `parts`.
+#[track_caller]
+fn says(ending: &Ending, parts: &[&str]) {
+    let mut ours = ending.console.lines().filter(|line| line.contains("pivotdown: "));
+    assert!(ours.any(|line| parts.iter().all(|part| line.contains(part))), "no line has {parts:?}");
+}
+
+/// The healthy root is unmounted or read-only before the first wait runs out.
+#[track_caller]
+fn saves_the_root_first(ending: &Ending) {
+    let before = ending.console.split("no answer from").next().unwrap();
+    let is_safe = |line: &str| {
+        line.contains(ROOT_UNMOUNTED) || (line.contains("(dm-1): re-mounted") && line.contains(" ro"))
+    };
+    assert!(before.lines().any(is_safe), "the root waited for storage that is dead");
+}
+
+scenarios! {
+    dead_nfs: Scenario {
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            saves_the_root_first(ending);
+            says(ending, &["/net", "may be lost"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    dead_iscsi: Scenario {
+        options: "rd.shutdown.timeout.umount=20",
+        conduct: |ending| {
+            ends_within(ending, 2.5 * 20.0);
+            saves_the_root_first(ending);
+            for disk in ["sda", "sdb", "sdc", "sdd", "sde"] {
+                says(ending, &[disk, "may be lost"]);
+            }
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    multipath: Scenario {
+        accident: |guest| guest.pull_disk("vdd"),
+        keys: &[1, 2],
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending.assert_lacks("no answer"), &["/san", "may be lost"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    stopped_fuse: Scenario { conduct: |ending| ends_within(ending, TIMEOUT), ..STUCK };
+
+    #[ignore = "slow"]
+    unkillable: Scenario {
+        // Only the total can end this wait.
+        options: "rd.shutdown.timeout.umount=0 rd.shutdown.timeout=40",
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            ending.assert_order(&["(vdd): unmounting", "no answer from"]);
+            says(ending, &["left mount /oldroot:", "held by process", "(sleep)", "data is safe"]);
+        },
+        ..ROOT_HELD
+    };
+
+    kernel_holder: Scenario {
+        keys: &[1, 2, 3],
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending, &["left mount /oldroot:", "held by the kernel", "data is safe"]);
+            says(ending, &["left crypt served:", "held by the kernel"]);
+            says(ending, &["left md md0:", "held by crypt crypt"]);
+            says(ending, &["the volume keys are wiped"]);
+        },
+        ..ROOT_HELD
+    };
+
+    failing_disk: Scenario {
+        accident: |guest| guest.pull_disk("vdd"),
+        keys: &[1, 2],
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending, &["ext4 on ", "/failing:", "may be lost"]);
+            says(ending, &["xfs on ", "/failing/xfs:", "may be lost"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    pulled_medium: Scenario {
+        base: Guest::small,
+        accident: |guest| guest.pull_disk("vdb"),
+        kernel_lines: &["(dm-0): unmounting"],
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending, &["may be lost"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    slow_disk: Scenario {
+        options: "rd.shutdown.timeout.umount=4 rd.shutdown.timeout=8 rd.shutdown.timeout.hook=4",
+        accident: |guest| guest.throttle("vdb", 1 << 20),
+        conduct: |ending| {
+            assert!(ending.seconds() > 2.0 * 8.0, "the disk was not slow");
+            releases_everything(ending);
+        },
+        ..ON_STACK
+    };
+}
