@@ -129,7 +129,7 @@ fn an_unpacked_pack_arms_a_root_that_runs_its_modules() {
     guest.put("/run/pack", fs::read(folder.path().join("pack")).unwrap());
     guest.run(
         "mkdir /run/image; cd /run/image; mkdir dev proc run sys
-         zcat /run/pack | busybox cpio -i; cp /usr/bin/busybox .
+         zcat /run/pack | busybox cpio -id; cp /usr/bin/busybox .
          unshare --mount sh -ec 'mount --bind . .; cd \"$PWD\"
              for mount in dev proc run sys; do mount --bind /$mount $mount; done
              chroot . /busybox sh /pivotdown/arm.sh'

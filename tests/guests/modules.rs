@@ -24,7 +24,7 @@ fn power_off(setup: &Setup, script: &str) -> Ending {
 const FROM_RAM: &str = r#"
     from_ram() {
         mkdir -p /run/ram/dev /run/ram/proc /run/ram/sys /run/ram/run /run/ram/var /run/ram/etc /run/ram/tmp
-        cp -L --parents "$1" $(ldd "$1" | grep -o '/[^ ]*') /run/ram
+        cp -L --parents "$1" /lib/*/libgcc_s.so.1 $(ldd "$1" | grep -o '/[^ ]*') /run/ram
         ln -s /run /run/lock /run/ram/var
         unshare --mount sh -ec 'mount --bind /run/ram /run/ram; cd /run/ram
             for mount in dev proc sys run; do mount --bind /$mount $mount; done
@@ -157,6 +157,8 @@ fn with_splash() -> Setup {
             $theme $theme >$theme/plain.plymouth
         echo 'Window.SetBackgroundTopColor(0, 0, 1); Window.SetBackgroundBottomColor(0, 0, 1);' >$theme/script
         printf '[Daemon]\nTheme=plain\nThemeDir=/run/plymouth/themes\nShowDelay=0\n' >/etc/plymouth/plymouthd.conf
+        # With no udev, this is the only device that plymouthd tries.
+        mkdir /dev/dri; ln -s ../fb0 /dev/dri/card0
         cp /usr/sbin/plymouthd /root/
         /root/plymouthd --mode=shutdown --tty=tty1 \
             --kernel-command-line='splash plymouth.ignore-serial-consoles plymouth.ignore-udev' >/dev/null 2>&1
@@ -193,6 +195,7 @@ fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
 #[test]
 fn plymouth_makes_way_for_a_shell() {
     let mut guest = with_splash().start();
+    assert!(shows_splash(&guest));
     guest.run("options rd.break=pre-shutdown");
     guest.begin_hand_over(To::Stage, "poweroff");
     guest.expect("pre-shutdown:/# ");

@@ -7,6 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+/// glibc opens it by itself when a thread exits or is cancelled, and aborts if it cannot.
+const UNWINDER: &str = "libgcc_s.so.1";
+
 #[derive(Debug, PartialEq)]
 pub struct Library {
     /// What the program asks for.
@@ -23,7 +26,15 @@ pub fn needed_by(tree: &Tree, loader: &Path, object: &Path) -> Result<Vec<Librar
     }
     let output = command.output().with_context(|| format!("cannot run {}", show(loader)))?;
     ensure!(output.status.success(), "{}", escape(output.stderr.trim_ascii()));
-    parse(&output.stdout)
+    let mut libraries = parse(&output.stdout)?;
+    let libc = libraries.iter().find(|it| it.name == Path::new("libc.so.6"));
+    if let Some(path) = libc.map(|libc| libc.path.with_file_name(UNWINDER))
+        && tree.status(&path).is_ok()
+        && libraries.iter().all(|it| it.name != Path::new(UNWINDER))
+    {
+        libraries.push(Library { name: UNWINDER.into(), path });
+    }
+    Ok(libraries)
 }
 
 /// The loaders of glibc and musl print `NAME => PATH (ADDRESS)`. An absolute NAME, or one with no

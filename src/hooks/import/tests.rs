@@ -24,7 +24,8 @@ fn a_copy_has_its_own_loader_and_libraries_and_leaves_the_roots_alone() {
     let loader = file.section_by_name(".interp").unwrap().data().unwrap();
     assert!(loader.starts_with(b"/.pd/l0\0/.pd/0\0"));
     assert!(root.is_executable("/.pd/l0"));
-    assert!(!root.matching(Path::new("/.pd/0/libc.*")).is_empty());
+    assert_eq!(root.matching(Path::new("/.pd/0/libc.*")).len(), 1);
+    assert!(root.is_executable("/.pd/0/libgcc_s.so.1"));
 }
 
 #[test]
