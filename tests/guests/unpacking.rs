@@ -95,7 +95,7 @@ fn every_layout_of_a_recent_mkfs_erofs() {
         "-b512",
         "--chunksize=4096 -Eforce-chunk-indexes",
         "-zlz4 -Eztailpacking",
-        "-zlz4 -Elegacy-compress -C16384",
+        "-zlz4 -C16384",
         "-zlz4 -Efragments",
         "-zlz4 -Ededupe",
         "-zlz4 -C65536 -Efragments,ztailpacking,dedupe",
@@ -126,6 +126,8 @@ fn clashing_segment(random: &mut fastrand::Rng, prefix: &str) -> Vec<u8> {
         let name = format!("{prefix}/{}", ["a", "b", "d", "d/a"][random.usize(..4)]);
         let (data, permissions) = ("x".repeat(random.usize(..3) * 7), random.u32(..0o10000));
         let new = match random.u8(..6) {
+            // The kernel loses these to a full folder as we do, but gives it their owner.
+            1 | 2 if name.ends_with("/d") => continue,
             0 => item(name, libc::S_IFDIR | permissions, ""),
             1 => symlink(name, format!("target-{data}")),
             2 => item(name, libc::S_IFIFO | permissions, ""),

@@ -14,6 +14,8 @@ for format in squashfs erofs; do
     in_tree view sh -c "cd /$format && lsinitrd --unpack /$format.img && mv $format-root.img /"
 done
 in_tree view unsquashfs -f -d /squashfs /squashfs-root.img
-in_tree view fsck.erofs --extract=/erofs --overwrite /erofs-root.img
+# fsck.erofs cannot write a file in a symlink's place.
+in_tree view fsck.erofs --extract=/inner /erofs-root.img
+cp -a --remove-destination view/inner/. view/erofs
 tar -C view/squashfs -cf squashfs.tar .
 tar -C view/erofs -cf erofs.tar .

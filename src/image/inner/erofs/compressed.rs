@@ -154,7 +154,8 @@ impl Index<'_> {
             return self.pass_on_stored(head.start, length, offset, packed_size);
         }
         let method = match self.header >> if head.kind == 1 { 48 } else { 52 } & 0xf {
-            0 => Method::Lz4,
+            0 if self.system.zeros_come_first => Method::Lz4,
+            0 => bail!("pivotdown does not read erofs made with -Elegacy-compress"),
             1 => Method::MicroLzma,
             2 => Method::Deflate,
             3 => Method::Zstd,

@@ -13,6 +13,7 @@ pub const SUPERBLOCK: u64 = 1024;
 pub const MAGIC: [u8; 4] = 0xe0f5_e1e2_u32.to_le_bytes();
 
 const KNOWN_FEATURES: u64 = 0x7f;
+const ZEROS_COME_FIRST: u64 = 0x1;
 const NO_BLOCK: u64 = 0xffff_ffff;
 const NAME_RECORD: usize = 12;
 /// Their list is kept in memory.
@@ -21,6 +22,8 @@ const MOST_SHARED_PIECES: usize = 1 << 18;
 pub struct Erofs<'a> {
     blocks: &'a Blocks<'a>,
     block_bits: u32,
+    /// Otherwise nothing says where the lz4 data in a block end.
+    zeros_come_first: bool,
     root: u64,
     inodes: u64,
     built: u64,
@@ -51,6 +54,7 @@ impl<'a> Erofs<'a> {
         Ok(Self {
             blocks,
             block_bits,
+            zeros_come_first: field(80, 4) & ZEROS_COME_FIRST != 0,
             root: field(14, 2),
             inodes: field(40, 4) << block_bits,
             built: field(24, 8),
