@@ -1,6 +1,7 @@
 //! The modules that we ship, each against its real program, with the module masked as a control.
 
 use crate::harness::{Action, Ending, Guest, Setup, To};
+use crate::hooks::WRITERS;
 use std::fs;
 
 const RELEASED: &str = "pivotdown: released everything";
@@ -39,7 +40,10 @@ fn pool_state_after(script: &str) -> String {
     let setup = Guest::small().on_stack().prepare(&format!("{FROM_RAM}{pool}"));
     let mut ending = power_off(&setup, script);
     ending.assert_stack_released();
-    let label = ending.inspect().run("luks_open /dev/vdd pooled; zdb -l /dev/mapper/pooled");
+    let label = ending.inspect().run(
+        "zfs-fuse --no-kstat-mount; await zpool list >/dev/null 2>&1
+         luks_open /dev/vdd pooled; zdb -l /dev/mapper/pooled",
+    );
     label.lines().find(|line| line.contains("state")).unwrap().trim().to_owned()
 }
 
@@ -72,12 +76,10 @@ fn on_iscsi() -> Setup {
         luks /dev/sda crypt; ext4 /dev/mapper/crypt /sysroot 64M
         pkill -KILL -x iscsid
         enter_root /sysroot
-        mkdir -p /etc/pivotdown/modules/witness; cd /etc/pivotdown/modules/witness
-        printf 'phase = last\nprograms = tgtadm grep\n' >manifest
-        printf '#!/bin/sh\necho "the target has $(tgtadm --op show --mode target | grep -c Initiator:) sessions"' >run
-        chmod 755 run
+        module witness 'phase = last\nprograms = tgtadm grep' \
+            'echo "the target has $(tgtadm --op show --mode target | grep -c Initiator:) sessions"'
     "#;
-    Guest::small().prepare(&format!("{FROM_RAM}{script}"))
+    Guest::small().prepare(&format!("{FROM_RAM}{WRITERS}{script}"))
 }
 
 #[test]
@@ -134,18 +136,25 @@ fn on_imsm() -> Setup {
     )
 }
 
+const WHICH_MDMON: &str = r#"
+    module which 'phase = pre-shutdown\nprograms = readlink' \
+        'read -r pid </run/mdadm/md127.pid; readlink /proc/$pid/exe'
+"#;
+
 #[test]
-fn mdmon_is_taken_over_so_that_its_root_and_array_are_released() {
-    let mut ending = power_off(&on_imsm(), "root_minimal; echo precious >/file");
-    ending.assert_shows(RELEASED).assert_lacks("hook 30-mdmon");
+fn mdmon_is_taken_over_and_its_array_stops_clean() {
+    let script = format!("{WRITERS}{WHICH_MDMON} root_minimal; echo precious >/file");
+    let mut ending = power_off(&on_imsm(), &script);
+    ending.assert_order(&["50-which: /pivotdown/host/usr/sbin/mdmon", RELEASED]);
     assert!(ending.unmounted("md126") && ending.stopped("md126") && ending.stopped("md127"));
     ending.inspect().run("mdadm --examine /dev/vdb | grep 'Dirty State : clean'");
 }
 
 #[test]
 #[ignore = "slow"]
-fn control_without_the_takeover_mdmon_keeps_the_root() {
-    power_off(&on_imsm(), &mask("mdmon")).assert_lacks(RELEASED);
+fn control_without_the_takeover_mdmon_runs_from_the_old_root() {
+    let script = format!("{WRITERS}{WHICH_MDMON}{}", mask("mdmon"));
+    power_off(&on_imsm(), &script).assert_shows("50-which: /oldroot/root/mdmon");
 }
 
 /// plymouthd runs from the root, and shows a screen of one colour.
@@ -156,6 +165,7 @@ fn with_splash() -> Setup {
         printf '[Plymouth Theme]\nModuleName=script\n[script]\nImageDir=%s\nScriptFile=%s/script\n' \
             $theme $theme >$theme/plain.plymouth
         echo 'Window.SetBackgroundTopColor(0, 0, 1); Window.SetBackgroundBottomColor(0, 0, 1);' >$theme/script
+        echo 'logo = Sprite(Image("special://logo"));' >>$theme/script
         printf '[Daemon]\nTheme=plain\nThemeDir=/run/plymouth/themes\nShowDelay=0\n' >/etc/plymouth/plymouthd.conf
         # With no udev, this is the only device that plymouthd tries.
         mkdir /dev/dri; ln -s ../fb0 /dev/dri/card0
@@ -184,7 +194,7 @@ const WITNESS: &str = r#"
 fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
     let mut guest = with_splash().start();
     assert!(shows_splash(&guest));
-    guest.run(&format!("{}{WITNESS}", crate::hooks::WRITERS));
+    guest.run(&format!("{WRITERS}{WITNESS}"));
     guest.begin_hand_over(To::Stage, "poweroff");
     guest.expect("helpers: ");
     assert_eq!(guest.expect("."), "1");
