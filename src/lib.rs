@@ -5,6 +5,7 @@ mod cli;
 mod hooks;
 mod image;
 mod inits;
+mod inspect;
 mod install;
 mod options;
 mod pid1;

@@ -10,6 +10,7 @@ mod last;
 mod modules;
 mod output;
 mod pack;
+mod page;
 mod plan;
 mod restore;
 mod shutdown;

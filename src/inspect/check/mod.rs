@@ -1,0 +1,39 @@
+//! Whether the next shutdown will do what this machine needs.
+
+mod facts;
+mod judge;
+
+use serde::Serialize;
+
+#[derive(Debug, Serialize)]
+pub struct Outlook {
+    /// No finding is a failure.
+    pub ok: bool,
+    pub pivot_wanted: bool,
+    pub will_pivot: bool,
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    pub topic: &'static str,
+    pub text: String,
+    /// The command that mends it.
+    pub remedy: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    Warning,
+    Failure,
+}
+
+pub fn look() -> Outlook {
+    judge::judge(&facts::Facts::gather())
+}
+
+#[cfg(test)]
+mod tests;
