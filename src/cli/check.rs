@@ -39,9 +39,12 @@ fn describe(outlook: &Outlook, page: &mut Page) {
         [mark(finding).0.to_owned(), finding.topic.to_owned(), text]
     };
     let rows: Vec<_> = outlook.findings.iter().map(row).collect();
-    page.table(&rows, |row, column| {
-        if column == 0 { mark(&outlook.findings[row]).1 } else { Tone::Plain }
-    });
+    page.table(
+        &rows,
+        |row, column| {
+            if column == 0 { mark(&outlook.findings[row]).1 } else { Tone::Plain }
+        },
+    );
     let verdict = match (outlook.pivot_wanted, outlook.will_pivot, outlook.ok) {
         (false, ..) => "The next shutdown needs no pivot.",
         (true, true, true) => "The next shutdown will pivot.",

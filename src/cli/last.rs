@@ -64,16 +64,22 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let mut shutdowns: Vec<_> = (1..).zip(entries).map(Shutdown::new).collect();
     let mut page = Page::new();
     if arguments.list {
-        if arguments.json { page.json(List { shutdowns })? } else { list(&shutdowns, &mut page) }
+        if arguments.json {
+            page.json(List { shutdowns })?
+        } else {
+            list(&shutdowns, &mut page)
+        }
         page.print()?;
         return Ok(ExitCode::SUCCESS);
     }
     let number = usize::from(arguments.number);
     let shutdown = match shutdowns.len() {
         0 => Shutdown::without_report(number, Reason::NotRecorded, NONE_RECORDED.into()),
-        kept if kept < number => {
-            Shutdown::without_report(number, Reason::NotRecorded, format!("the oldest that is kept is number {kept}"))
-        }
+        kept if kept < number => Shutdown::without_report(
+            number,
+            Reason::NotRecorded,
+            format!("the oldest that is kept is number {kept}"),
+        ),
         _ => shutdowns.swap_remove(number - 1),
     };
     match (&shutdown.report, &shutdown.missing) {
@@ -92,7 +98,9 @@ impl Shutdown {
     fn new((number, entry): (usize, Result<Entry>)) -> Self {
         let entry = match entry {
             Ok(entry) => entry,
-            Err(error) => return Self::without_report(number, Reason::Unreadable, format!("{error:#}")),
+            Err(error) => {
+                return Self::without_report(number, Reason::Unreadable, format!("{error:#}"));
+            }
         };
         let shutdown = match entry.state {
             State::Reported(record) => Self {
@@ -151,7 +159,7 @@ pub fn summary(record: &Record) -> String {
     };
     let mut names = record.went_wrong();
     names.extend(record.report.problems.iter().cloned());
-    format!("{word}: {}", crate::text::list(&names, MOST_NAMES_IN_SUMMARY))
+    format!("{word}: {}", crate::inspect::list(&names, MOST_NAMES_IN_SUMMARY))
 }
 
 fn describe(record: &Record, page: &mut Page) {
@@ -161,7 +169,8 @@ fn describe(record: &Record, page: &mut Page) {
     let mut rows = Vec::new();
     let mut add = |tone, label: &str, text: String| rows.push((tone, [label.to_owned(), text]));
 
-    let phases = report.phases.iter().map(|it| format!("{} {}", it.name, duration(it.milliseconds)));
+    let phases =
+        report.phases.iter().map(|it| format!("{} {}", it.name, duration(it.milliseconds)));
     add(Tone::Plain, "time", format!("{}: {}", duration(record.milliseconds()), joined(phases)));
     let counts = record.released_counts.iter().map(|(kind, count)| {
         let mut named = report.released.iter().filter(|resource| resource.kind == *kind);
@@ -237,6 +246,7 @@ fn duration(milliseconds: u64) -> String {
 }
 
 fn local_time(seconds: i64) -> String {
-    let show = |time: Timestamp| time.to_zoned(TimeZone::system()).strftime("%F %T").to_string();
+    let show =
+        |time: Timestamp| time.to_zoned_datetime(TimeZone::system()).strftime("%F %T").to_string();
     Timestamp::from_second(seconds).map_or("-".into(), show)
 }

@@ -85,7 +85,9 @@ impl Page {
     fn paint(&self, tone: Tone, text: &str) -> String {
         let text = escape(text.as_bytes());
         match tone as u8 {
-            code @ 1.. if self.has_colour && !text.is_empty() => format!("\x1b[{code}m{text}\x1b[0m"),
+            code @ 1.. if self.has_colour && !text.is_empty() => {
+                format!("\x1b[{code}m{text}\x1b[0m")
+            }
             _ => text,
         }
     }

@@ -51,7 +51,7 @@ fn describe(folded: &Folded, page: &mut Page) {
     page.line(Tone::Plain, "");
     match &folded.forecast.pivot {
         Some(reason) => page.line(Tone::Plain, &format!("A pivot is wanted, because {reason}.")),
-        None => page.line(Tone::Plain, "No pivot is wanted: / will be made read-only, and no hook above will run."),
+        None => page.line(Tone::Plain, "No pivot is wanted: / will only be made read-only, and only system-shutdown hooks will run."),
     }
     for unseen in &folded.forecast.unseen {
         page.line(Tone::Doubtful, &format!("Not seen: {unseen}."));

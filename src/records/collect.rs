@@ -80,11 +80,12 @@ fn remove(address: &Address) -> Result<()> {
 
 pub fn judge(boot: &str, awaited: &Awaited, found: Result<Found>) -> State {
     let place = awaited.address.as_ref().map(Address::to_string).unwrap_or_default();
-    let reject = |cause| missing(Reason::Rejected, format!("the one in {place} was refused: {cause}"));
+    let reject =
+        |cause| missing(Reason::Rejected, format!("the one in {place} was refused: {cause}"));
     match found {
-        Ok(Found::Envelope(envelope)) if envelope.boot == boot => {
-            envelope.open(&awaited.key).map_or_else(|error| reject(error.to_string()), State::Reported)
-        }
+        Ok(Found::Envelope(envelope)) if envelope.boot == boot => envelope
+            .open(&awaited.key)
+            .map_or_else(|error| reject(error.to_string()), State::Reported),
         // An older one that could not be removed, or that of another system on this machine.
         Ok(Found::Envelope(_) | Found::Nothing) => explain_absence(awaited),
         Ok(Found::Junk(cause)) => reject(cause),
@@ -94,9 +95,10 @@ pub fn judge(boot: &str, awaited: &Awaited, found: Result<Found>) -> State {
 
 fn explain_absence(awaited: &Awaited) -> State {
     match (&awaited.progress, &awaited.address) {
-        (Progress::RestoreFailed(cause), _) => {
-            missing(Reason::RestoreFailed, format!("there was no pivot, as restore failed: {cause}"))
-        }
+        (Progress::RestoreFailed(cause), _) => missing(
+            Reason::RestoreFailed,
+            format!("there was no pivot, as restore failed: {cause}"),
+        ),
         (Progress::Unwanted, _) => {
             missing(Reason::NoPivot, "there was no pivot, as none was wanted")
         }

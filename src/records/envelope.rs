@@ -49,7 +49,8 @@ pub struct Envelope {
 
 /// Seals as much of `report` as fits in `most_bytes`.
 pub fn seal_to_fit(report: &Report, boot: &str, key: &Key, most_bytes: usize) -> Result<Vec<u8>> {
-    for most_items in std::iter::successors(Some(MOST_ITEMS), |&most| (most > 1).then_some(most / 2))
+    for most_items in
+        std::iter::successors(Some(MOST_ITEMS), |&most| (most > 1).then_some(most / 2))
     {
         let record = Record::new(report, now(), most_items);
         let plain = serde_json::to_vec(&record)?;
@@ -73,7 +74,8 @@ impl Envelope {
         DeflateEncoder::new(plain, Compression::default()).read_to_end(&mut packed)?;
         let nonce = random::<12>()?;
         let payload = Payload { msg: &packed, aad: boot.as_bytes() };
-        let sealed = key.cipher()?.encrypt(&nonce.into(), payload).ok().context("it is too long")?;
+        let sealed =
+            key.cipher()?.encrypt(&nonce.into(), payload).ok().context("it is too long")?;
         Ok(Self {
             format: FORMAT,
             boot: boot.to_owned(),
@@ -130,5 +132,8 @@ fn to_hex(bytes: &[u8]) -> String {
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16).map(|digit| digit as u8);
-    text.as_bytes().chunks(2).map(|pair| Some(digit(&pair[0])? << 4 | digit(pair.get(1)?)?)).collect()
+    text.as_bytes()
+        .chunks(2)
+        .map(|pair| Some(digit(&pair[0])? << 4 | digit(pair.get(1)?)?))
+        .collect()
 }

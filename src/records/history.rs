@@ -32,7 +32,10 @@ pub enum State {
     /// The boot still runs, or its report has not been collected.
     Awaited(Awaited),
     Reported(Record),
-    Missing { reason: Reason, cause: String },
+    Missing {
+        reason: Reason,
+        cause: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,0 +1,245 @@
+use super::collect::{Found, judge};
+use super::envelope::{Envelope, Key, seal_to_fit};
+use super::history::Awaited;
+use super::place::{Address, automatic};
+use super::ticket::announce;
+use super::volume::Survey;
+use super::*;
+use crate::action::Action;
+use crate::report::{HookResult, HookRun, Keys, Leftover, Phase, Resource};
+use crate::storage::{Device, DeviceKind, DeviceNumber, Snapshot, mountinfo};
+use std::fs;
+use std::path::Path;
+
+const BOOT: &str = "boot-1";
+
+fn resource(kind: &str, name: &str) -> Resource {
+    Resource { kind: kind.into(), name: name.into() }
+}
+
+fn hook(name: &str, result: HookResult, output: &str) -> HookRun {
+    let output = vec![output.to_owned()];
+    HookRun { name: name.into(), phase: "shutdown".into(), result, milliseconds: 5, output }
+}
+
+fn report() -> Report {
+    Report {
+        phases: vec![Phase { name: "teardown".into(), milliseconds: 70 }],
+        released: vec![resource("mount", "/home/private")],
+        left: vec![Leftover {
+            resource: resource("crypt", "luks-1"),
+            cause: "it is busy".into(),
+            held_by: vec!["process 7 (private)".into()],
+            data: Data::Safe,
+        }],
+        hooks: vec![
+            hook("10-private", HookResult::Succeeded, "private"),
+            hook("40-ups", HookResult::TimedOut, "password=private"),
+        ],
+        keys: Keys::Wiped,
+        ..Report::new(Action::Reboot)
+    }
+}
+
+fn awaited(progress: Progress) -> Awaited {
+    Awaited { key: Key::random().unwrap(), address: Ok(Address::Folder("/boot".into())), progress }
+}
+
+fn judge_bytes(awaited: &Awaited, bytes: &[u8]) -> State {
+    judge(BOOT, awaited, Ok(Found::from(Ok(Some(bytes.to_vec())))))
+}
+
+#[track_caller]
+fn assert_missing(state: &State, expected: Reason, words: &str) {
+    let State::Missing { reason, cause } = state else { panic!("{state:?}") };
+    assert!(*reason == expected && cause.contains(words), "{state:?}");
+}
+
+#[test]
+fn a_report_comes_back_whole_and_shows_strangers_only_what_went_wrong() {
+    let awaited = awaited(Progress::Restored);
+    let bytes = seal_to_fit(&report(), BOOT, &awaited.key, file::MOST_BYTES).unwrap();
+    let text = String::from_utf8(bytes.clone()).unwrap();
+    assert!(text.contains("hook 40-ups timed out") && text.contains("left crypt luks-1"), "{text}");
+    assert!(!text.contains("private"), "{text}");
+    let State::Reported(record) = judge_bytes(&awaited, &bytes) else { panic!() };
+    assert_eq!((record.verdict(), record.abridged), (Verdict::Unclean, false));
+    assert_eq!(record.report, report());
+}
+
+#[test]
+fn a_report_that_is_cut_forged_or_newer_is_refused_by_name() {
+    let awaited = awaited(Progress::Restored);
+    let good = seal_to_fit(&report(), BOOT, &awaited.key, file::MOST_BYTES).unwrap();
+    for length in 0..good.len() {
+        assert_missing(&judge_bytes(&awaited, &good[..length]), Reason::Rejected, "cut short");
+    }
+    let forged = seal_to_fit(&report(), BOOT, &Key::random().unwrap(), file::MOST_BYTES).unwrap();
+    for (bytes, words) in [
+        (&forged[..], "forged"),
+        (b"{\"format\": 2}", "format 2"),
+        (b"{\"format\": 1, \"boot\": [\"\x1b\"]}", "not a report"),
+        (&b"{\"a\":[".repeat(40_000), "refused"),
+    ] {
+        assert_missing(&judge_bytes(&awaited, bytes), Reason::Rejected, words);
+    }
+}
+
+#[test]
+fn no_change_to_an_envelope_changes_what_is_believed() {
+    let awaited = awaited(Progress::Restored);
+    let good = seal_to_fit(&report(), BOOT, &awaited.key, file::MOST_BYTES).unwrap();
+    let mut random = fastrand::Rng::with_seed(8);
+    let mut refused = 0;
+    for _ in 0..500 {
+        let mut bytes = good.clone();
+        bytes[random.usize(..good.len())] = b"0123456789abcdef\"{\xff"[random.usize(..19)];
+        match judge_bytes(&awaited, &bytes) {
+            State::Reported(record) => assert_eq!(record.report, report()),
+            _ => refused += 1,
+        }
+    }
+    assert!(refused > 300, "{refused}");
+}
+
+#[test]
+fn the_report_of_another_boot_never_passes_for_this_one() {
+    let awaited = awaited(Progress::Restored);
+    let old = seal_to_fit(&report(), "boot-0", &awaited.key, file::MOST_BYTES).unwrap();
+    assert_missing(&judge_bytes(&awaited, &old), Reason::NotReached, "as far as the report");
+    let renamed = String::from_utf8(old).unwrap().replace("boot-0", BOOT);
+    assert_missing(&judge_bytes(&awaited, renamed.as_bytes()), Reason::Rejected, "forged");
+}
+
+#[test]
+fn a_missing_report_is_explained() {
+    for (progress, reason, words) in [
+        (Progress::Running, Reason::NotReached, "as far as restore"),
+        (Progress::Unwanted, Reason::NoPivot, "none was wanted"),
+        (Progress::RestoreFailed("it is cut".into()), Reason::RestoreFailed, "it is cut"),
+        (Progress::Restored, Reason::NotReached, "could not write in /boot"),
+    ] {
+        assert_missing(&judge(BOOT, &awaited(progress), Ok(Found::Nothing)), reason, words);
+    }
+    let nowhere = Awaited { address: Err("it is on md".into()), ..awaited(Progress::Restored) };
+    assert_missing(&judge(BOOT, &nowhere, Ok(Found::Nothing)), Reason::NoPlace, "it is on md");
+}
+
+#[test]
+fn a_huge_report_is_cut_to_fit_and_keeps_the_worst() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut noise = |length| (0..length).map(|_| random.alphanumeric()).collect::<String>();
+    let mut huge = report();
+    let safe = huge.left[0].clone();
+    huge.released = (0..10_000).map(|_| resource("mount", &noise(30))).collect();
+    huge.left = (0..2000).map(|_| Leftover { cause: noise(90), ..safe.clone() }).collect();
+    huge.left.push(Leftover { resource: resource("md", "md9"), data: Data::AtRisk, ..safe });
+    huge.hooks.insert(0, hook("05-loud", HookResult::Succeeded, &"é".repeat(100_000)));
+    let key = Key::random().unwrap();
+    for most_bytes in [file::MOST_BYTES, efi::MOST_BYTES] {
+        let bytes = seal_to_fit(&huge, BOOT, &key, most_bytes).unwrap();
+        assert!(bytes.len() <= most_bytes);
+        let record = Envelope::parse(&bytes).unwrap().open(&key).unwrap();
+        assert_eq!((record.released_counts["mount"], record.left_count), (10_000, 2001));
+        assert_eq!(record.went_wrong()[..2], ["hook 40-ups timed out", "left md md9"]);
+        assert!(record.abridged);
+    }
+}
+
+#[test]
+fn only_a_small_regular_file_is_read_and_no_link_is_written_through() {
+    let folder = tempfile::tempdir().unwrap();
+    let (folder, outside) = (folder.path(), folder.path().join("outside"));
+    let path = folder.join("pivotdown-report.json");
+    let error = || file::read(folder).unwrap_err().to_string();
+    assert_eq!(file::read(folder).unwrap(), None);
+    fs::File::create(&path).unwrap().set_len(1 << 32).unwrap();
+    assert_eq!(error(), "it is larger than 256 KiB");
+    file::remove(folder).unwrap();
+    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    assert_eq!(error(), "it is not a regular file");
+    file::remove(folder).unwrap();
+
+    fs::write(&outside, "precious").unwrap();
+    std::os::unix::fs::symlink(&outside, &path).unwrap();
+    std::os::unix::fs::symlink(&outside, path.with_extension("json.new")).unwrap();
+    assert_eq!(error(), "it is not a regular file");
+    file::write(folder, b"report").unwrap();
+    assert_eq!(file::read(folder).unwrap().unwrap(), b"report");
+    assert_eq!(fs::read(outside).unwrap(), b"precious");
+}
+
+#[test]
+fn the_history_keeps_twenty_boots_in_order_and_closes_each_once() {
+    let root = tempfile::tempdir().unwrap();
+    let history = History::under(root.path());
+    let key = Key::random().unwrap();
+    let ticket =
+        |boot: u32| Ticket { boot: boot.to_string(), key: key.clone(), place: Err("off".into()) };
+    for boot in 1..=25 {
+        announce(&history, &ticket(boot), Progress::Running).unwrap();
+        let previous = collect(&history, &boot.to_string()).unwrap();
+        assert_eq!(previous.map(|entry| entry.boot), (boot > 1).then(|| (boot - 1).to_string()));
+        assert_eq!(collect(&history, &boot.to_string()).unwrap(), None);
+        announce(&history, &ticket(boot), Progress::RestoreFailed("it is cut".into())).unwrap();
+        announce(&history, &ticket(boot), Progress::RestoreFailed("killed".into())).unwrap();
+    }
+    let entries: Vec<Entry> = history.before("25").unwrap().into_iter().flatten().collect();
+    let boots: Vec<u32> = entries.iter().map(|entry| entry.boot.parse().unwrap()).collect();
+    assert_eq!(boots, (5..25).rev().collect::<Vec<_>>());
+    assert_eq!(history.numbers().unwrap().len(), KEPT + 1);
+    assert_missing(&entries[0].state, Reason::RestoreFailed, "it is cut");
+}
+
+/// `sda` has partitions 1 to 3, and `md0` has one.
+fn survey(mounts: &[(&str, &str, &str, &str)]) -> Survey {
+    let line = |(id, (number, point, fstype, options)): (usize, &(&str, &str, &str, &str))| {
+        format!("{} 1 {number} / {point} {options} - {fstype} source {options}\n", id + 1)
+    };
+    let table: String = mounts.iter().enumerate().map(line).collect();
+    let device = |name: &str, major, minor, kind| Device {
+        number: DeviceNumber::new(major, minor),
+        name: name.into(),
+        lower: (minor > 0).then_some(DeviceNumber::new(major, 0)).into_iter().collect(),
+        kind,
+        in_bcache: false,
+    };
+    let mut devices = vec![
+        device("sda", 8, 0, DeviceKind::Disk),
+        device("md0", 9, 0, DeviceKind::Md { container: None }),
+        device("md0p1", 9, 1, DeviceKind::Partition),
+    ];
+    devices.extend((1..=3).map(|it| device(&format!("sda{it}"), 8, it, DeviceKind::Partition)));
+    let mounts = mountinfo::parse(table.as_bytes());
+    Survey { snapshot: Snapshot { mounts, devices, ..Snapshot::default() }, unmounted: Vec::new() }
+}
+
+#[test]
+fn the_automatic_place_is_the_first_plain_and_writable_partition() {
+    let root = ("9:0", "/", "ext4", "rw");
+    let esp = ("8:1", "/boot/efi", "vfat", "rw");
+    let choose = |mounts: &[_]| match automatic(&survey(mounts)) {
+        Ok(volume) => Place::Folder(volume).to_string(),
+        Err(cause) => cause.to_string(),
+    };
+    assert_eq!(choose(&[root, ("8:2", "/boot", "ext4", "rw"), esp]), "/boot on sda2");
+    for (boot, cause) in [
+        (("9:1", "/boot", "ext4", "rw"), "/boot: it is on md, not on a plain partition"),
+        (("8:2", "/boot", "ext4", "ro"), "/boot: it is mounted read-only"),
+        (("0:50", "/boot", "nfs4", "rw"), "/boot: it is on nfs4"),
+    ] {
+        assert_eq!(choose(&[root, boot]), cause);
+        assert_eq!(choose(&[root, boot, esp]), "/boot/efi on sda1");
+    }
+}
+
+#[test]
+fn a_folder_is_found_from_the_top_of_its_file_system() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path().canonicalize().unwrap();
+    let mut survey = survey(&[("8:3", "/", "ext4", "rw")]);
+    survey.snapshot.mounts[0].root = "/deploy".into();
+    let inside = survey.volume(&folder).unwrap().inside;
+    assert_eq!(Path::new(&inside), Path::new("/deploy").join(folder.strip_prefix("/").unwrap()));
+    assert_eq!(survey.volume(&folder.join("no")).unwrap_err().to_string(), "no such folder");
+}

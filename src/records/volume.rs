@@ -53,7 +53,8 @@ impl Survey {
     }
 
     pub fn has_own_filesystem(&self, folder: &Path) -> bool {
-        self.snapshot.mounts.iter().any(|mount| mount.point == folder) || self.recipe(folder).is_some_and(|(point, _)| point == folder)
+        self.snapshot.mounts.iter().any(|mount| mount.point == folder)
+            || self.recipe(folder).is_some_and(|(point, _)| point == folder)
     }
 
     pub fn volume(&self, folder: &Path) -> Result<Volume> {
@@ -89,7 +90,10 @@ impl Survey {
         let number = named.next().map_or(mount.filesystem, |named| named.1);
         let mut pools = self.snapshot.superblocks.iter().filter(|it| it.devices.contains(&number));
         let is_alone = pools.all(|pool| pool.devices.len() == 1);
-        ensure!(is_alone && (mount.fstype == "btrfs" || number == mount.filesystem), "it is on several devices");
+        ensure!(
+            is_alone && (mount.fstype == "btrfs" || number == mount.filesystem),
+            "it is on several devices"
+        );
         let mut volume = self.on_device(folder, number, &mount.filesystem_options)?;
         ensure!(!is_read_only(mount.options.as_bytes()), "it is mounted read-only");
         volume.fstype = Some(mount.fstype.clone());
@@ -106,7 +110,8 @@ impl Survey {
             ensure!(FSTYPES.contains(&&**fstype), "it is on {fstype}");
         }
         ensure!(fstype.as_deref() != Some("btrfs"), "it is on btrfs, and not mounted");
-        let volume = self.on_device(folder, DeviceNumber::from_raw(node.rdev()), &recipe.options)?;
+        let volume =
+            self.on_device(folder, DeviceNumber::from_raw(node.rdev()), &recipe.options)?;
         Ok(Volume { fstype, inside: folder.strip_prefix(point)?.into(), ..volume })
     }
 
@@ -116,9 +121,14 @@ impl Survey {
             (DeviceKind::Partition, Some(&disk)) => self.device(disk)?,
             _ => device,
         };
-        ensure!(disk.kind == DeviceKind::Disk, "it is on {}, not on a plain partition", disk.kind_name());
+        ensure!(
+            disk.kind == DeviceKind::Disk,
+            "it is on {}, not on a plain partition",
+            disk.kind_name()
+        );
         ensure!(!is_read_only(options), "it is mounted read-only");
-        let chooses_driver = |option: &&[u8]| DRIVER_OPTIONS.iter().any(|it| option.starts_with(it));
+        let chooses_driver =
+            |option: &&[u8]| DRIVER_OPTIONS.iter().any(|it| option.starts_with(it));
         let options = options.split(|&byte| byte == b',').filter(chooses_driver);
         Ok(Volume {
             folder: folder.into(),
@@ -146,7 +156,10 @@ fn is_read_only(options: &[u8]) -> bool {
 fn device_path(source: &[u8]) -> PathBuf {
     let by_tag = |tag: &str| {
         let value = source.strip_prefix(tag.as_bytes())?.strip_prefix(b"=")?;
-        Some(Path::new(&format!("/dev/disk/by-{}", tag.to_lowercase())).join(OsStr::from_bytes(value)))
+        Some(
+            Path::new(&format!("/dev/disk/by-{}", tag.to_lowercase()))
+                .join(OsStr::from_bytes(value)),
+        )
     };
     let tagged = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"].into_iter().find_map(by_tag);
     tagged.unwrap_or_else(|| OsStr::from_bytes(source).into())
@@ -208,7 +221,9 @@ impl Volume {
             Some("btrfs") => Mounted::new(&node, "btrfs", flags, "subvolid=5"),
             Some(fstype) => Mounted::new(&node, fstype, flags, &self.options),
             None => (FSTYPES.into_iter().filter(|&fstype| fstype != "btrfs"))
-                .find_map(|it| Mounted::new(&node, it, flags | MsFlags::MS_SILENT, &self.options).ok())
+                .find_map(|it| {
+                    Mounted::new(&node, it, flags | MsFlags::MS_SILENT, &self.options).ok()
+                })
                 .ok_or_else(|| anyhow!("cannot mount it as any type that is known")),
         }
     }
@@ -224,7 +239,13 @@ impl Mounted {
         let point = Path::new(ticket::FOLDER).join("place");
         fs::create_dir_all(&point).with_context(|| format!("cannot make {}", show(&point)))?;
         unshare(CloneFlags::CLONE_NEWNS).context("cannot make a mount namespace")?;
-        let _ = mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>);
+        let _ = mount(
+            None::<&str>,
+            "/",
+            None::<&str>,
+            MsFlags::MS_REC | MsFlags::MS_SLAVE,
+            None::<&str>,
+        );
         let flags = flags | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC | MsFlags::MS_NOSUID;
         mount(Some(source), &point, Some(fstype), flags, Some(options))
             .map_err(|errno| anyhow!("cannot mount it: {}", errno.desc()))?;

@@ -44,6 +44,11 @@ pub fn feed_watchdog(watchdog: impl AsFd) -> nix::Result<()> {
     exchange(watchdog, request_code_read!(b'W', 5, size_of::<c_int>()), 0).map(drop)
 }
 
+/// Takes away the immutable flag, and the others of `chattr`.
+pub fn clear_file_flags(file: impl AsFd) -> nix::Result<()> {
+    exchange(file, libc::FS_IOC_SETFLAGS, 0).map(drop)
+}
+
 fn exchange(file: impl AsFd, request: Request, mut value: c_int) -> nix::Result<c_int> {
     // SAFETY: each caller's request reads or writes one `int`.
     Errno::result(unsafe { libc::ioctl(file.as_fd().as_raw_fd(), request, &raw mut value) })?;

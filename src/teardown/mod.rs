@@ -20,6 +20,7 @@ mod workers;
 pub use kernel::Kernel;
 pub use keyring::wipe_keyring;
 pub use limits::Limits;
+pub use order::Order;
 
 use crate::report::Resource;
 use crate::storage::{Effort, Experience, Goal, Graph, Item, Keep, Key, Plan, Task, Verb};

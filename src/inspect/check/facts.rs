@@ -1,11 +1,12 @@
 //! Asks `restore`, `install` and the hooks the questions that they will ask themselves.
 
 use crate::image::{MOST_BYTES, Selection};
+use crate::inspect::hooks::Hooks;
+use crate::inspect::within;
 use crate::install::{self, Status};
 use crate::options::{Options, Warning};
 use crate::ramfs::decide::{Request, Source};
 use crate::records;
-use crate::sys::isolate;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::time::Duration;
@@ -31,8 +32,7 @@ pub struct Facts {
     pub rehearsal: Rehearsal,
     /// The command that makes the image anew, if its program is here.
     pub image_maker: Option<&'static str>,
-    pub hooks: usize,
-    pub refused_hooks: Vec<(String, Option<String>)>,
+    pub hooks: Hooks,
     pub report_place: Result<String, String>,
 }
 
@@ -43,7 +43,12 @@ pub enum Rehearsal {
     Needless,
     Minimal,
     NoImage,
-    Reads { image: String, entries: u64, needs: u64, limit: u64 },
+    Reads {
+        image: String,
+        entries: u64,
+        needs: u64,
+        limit: u64,
+    },
     Fails(String),
     TooSlow,
 }
@@ -55,17 +60,21 @@ impl Facts {
         let why_wanted = request.why_wanted();
         let rehearsal = match why_wanted {
             None => Rehearsal::Needless,
-            Some(_) => isolate::call(IMAGE_PATIENCE, &|| {}, || rehearse(&request, &options))
+            Some(_) => within(IMAGE_PATIENCE, || rehearse(&request, &options))
                 .unwrap_or(Rehearsal::TooSlow),
         };
+        let image_reads =
+            matches!(rehearsal, Rehearsal::Reads { needs, limit, .. } if needs <= limit);
         let place = records::find_place(&options);
         Self {
             is_root: crate::inspect::is_root(),
             status: install::status().map_err(|error| format!("{error:#}")),
             is_armed: request.root().join("shutdown").exists(),
-            image_maker: IMAGE_MAKERS.iter().find(|maker| is_installed(maker.0)).map(|maker| maker.1),
-            hooks: 0,
-            refused_hooks: Vec::new(),
+            image_maker: IMAGE_MAKERS
+                .iter()
+                .find(|maker| is_installed(maker.0))
+                .map(|maker| maker.1),
+            hooks: Hooks::list(&request, &options, image_reads.then_some(IMAGE_PATIENCE)),
             report_place: place.map(|place| place.to_string()).map_err(|error| error.to_string()),
             why_wanted,
             options,

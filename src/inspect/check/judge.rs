@@ -94,10 +94,13 @@ impl Judge<'_> {
                 self.add(Level::Failure, "image", text, "sudo pivotdown check");
             }
             Rehearsal::NoImage => {
-                let text = "none of the running kernel is found; the minimal root will take its place";
+                let text =
+                    "none of the running kernel is found; the minimal root will take its place";
                 self.add(Level::Warning, "image", text, remake);
             }
-            Rehearsal::Fails(cause) => self.add(level, "image", format!("{cause}{instead}"), remake),
+            Rehearsal::Fails(cause) => {
+                self.add(level, "image", format!("{cause}{instead}"), remake)
+            }
             Rehearsal::TooSlow => {
                 let text = format!("not read in {} s{instead}", IMAGE_PATIENCE.as_secs());
                 self.add(level, "image", text, USE_MINIMAL_ROOT);
@@ -106,9 +109,14 @@ impl Judge<'_> {
                 self.ok("image", format!("{image} reads to its end: {entries} entries"));
                 let (mebibytes, most) = (needs.div_ceil(1 << 20), limit >> 20);
                 if needs <= limit {
-                    self.ok("memory", format!("the image needs {mebibytes} MiB, and may take {most}"));
+                    self.ok(
+                        "memory",
+                        format!("the image needs {mebibytes} MiB, and may take {most}"),
+                    );
                 } else {
-                    let text = format!("the image needs {mebibytes} MiB, but may take only {most}{instead}");
+                    let text = format!(
+                        "the image needs {mebibytes} MiB, but may take only {most}{instead}"
+                    );
                     self.add(level, "memory", text, USE_MINIMAL_ROOT);
                 }
             }
@@ -126,12 +134,14 @@ impl Judge<'_> {
 
     fn hooks(&mut self) {
         let facts = self.facts;
-        for (problem, remedy) in &facts.refused_hooks {
-            let remedy = remedy.as_deref().unwrap_or("pivotdown modules");
-            self.add(self.fault_level(), "hooks", problem, remedy);
+        for refusal in &facts.hooks.refusals {
+            self.add(self.fault_level(), "hooks", refusal, "mend that, and see pivotdown modules");
         }
-        match (facts.hooks, &facts.why_wanted) {
-            (0, _) if !facts.refused_hooks.is_empty() => {}
+        if let Some(unseen) = &facts.hooks.unseen {
+            self.add(Level::Warning, "hooks", format!("cannot see {unseen}"), "pivotdown modules");
+        }
+        match (facts.hooks.running.len(), &facts.why_wanted) {
+            (0, _) if !facts.hooks.refusals.is_empty() || facts.hooks.unseen.is_some() => {}
             (0, _) => self.ok("hooks", "there are none"),
             (count, Some(_)) => self.ok("hooks", format!("{count} will run")),
             (count, None) => self.ok("hooks", format!("{count} would run after a pivot")),
@@ -155,13 +165,16 @@ impl Judge<'_> {
     fn shell(&mut self) {
         let options = &self.facts.options;
         let find = "grep -rs 'rd\\.\\(break\\|shell\\)' /proc/cmdline /etc/pivotdown.conf /run/initramfs/cmdline.d";
-        let point = [(options.break_pre_shutdown, "pre-shutdown"), (options.break_shutdown, "shutdown")]
-            .into_iter()
-            .find_map(|(is_set, point)| is_set.then_some(point));
+        let point =
+            [(options.break_pre_shutdown, "pre-shutdown"), (options.break_shutdown, "shutdown")]
+                .into_iter()
+                .find_map(|(is_set, point)| is_set.then_some(point));
         let remedy = format!("remove it from the file that this names: {find}");
         match (point, options.wants_shell()) {
             (Some(point), true) => {
-                let text = format!("rd.break={point} will stall the shutdown until someone leaves the shell");
+                let text = format!(
+                    "rd.break={point} will stall the shutdown until someone leaves the shell"
+                );
                 self.add(self.fault_level(), "shell", text, &remedy);
             }
             (Some(point), false) => {
@@ -187,7 +200,12 @@ impl Judge<'_> {
             }
             Ok(place) => self.ok("report", format!("will wait in {place}")),
             Err(cause) => {
-                self.add(Level::Warning, "report", format!("has no place: {cause}"), CHOOSE_A_PLACE);
+                self.add(
+                    Level::Warning,
+                    "report",
+                    format!("has no place: {cause}"),
+                    CHOOSE_A_PLACE,
+                );
             }
         }
     }

@@ -58,15 +58,19 @@ impl<'a> Concerns<'a> {
 
     fn of_process(&self, node: usize, process: &Process) -> Option<String> {
         let graph = self.graph;
-        if self.servers.contains(&node) {
-            return Some("may serve storage, so it ends after that".into());
-        }
         let open = graph.nodes[node].holds.iter().filter(|edge| edge.1 == Hold::Opens);
         let mut names: Vec<String> =
             open.map(|edge| graph.resource(super::stand_in(graph, edge.0)).name).collect();
         names.sort();
         names.dedup();
-        (process.spared && !names.is_empty())
-            .then(|| format!("spared by the init, and holds {}", super::outline::list(&names, MOST_NAMES)))
+        let holds = crate::inspect::list(&names, MOST_NAMES);
+        match (self.servers.contains(&node), names.is_empty()) {
+            (true, true) => Some("may serve storage".into()),
+            (true, false) => Some(format!("may serve storage, and holds {holds}")),
+            (false, false) if process.spared => {
+                Some(format!("spared by the init, and holds {holds}"))
+            }
+            (false, _) => None,
+        }
     }
 }

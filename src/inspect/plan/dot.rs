@@ -6,7 +6,8 @@ pub fn dot(folded: &Folded) -> Vec<String> {
     let mut lines = vec!["digraph shutdown {".to_owned(), "  node [shape=box];".to_owned()];
     for (index, group) in folded.groups.iter().enumerate() {
         let mut label = vec![quoted(&group.name()), quoted(group.kind())];
-        label.extend(Some(group.steps()).filter(|it| !it.is_empty()).map(|it| format!("step {it}")));
+        label
+            .extend(Some(group.steps()).filter(|it| !it.is_empty()).map(|it| format!("step {it}")));
         label.extend(group.concern().map(quoted));
         let colour = if group.concern().is_some() { ", color=red" } else { "" };
         lines.push(format!("  n{index} [label=\"{}\"{colour}];", label.join("\\n")));

@@ -25,7 +25,12 @@ pub struct Group<'a> {
 enum Likeness<'a> {
     None(usize),
     Memory,
-    Stored { fstype: &'a Option<String>, concern: &'a Option<String>, top_folder: &'a str, on: Vec<usize> },
+    Stored {
+        fstype: &'a Option<String>,
+        concern: &'a Option<String>,
+        top_folder: &'a str,
+        on: Vec<usize>,
+    },
 }
 
 impl<'a> Folded<'a> {

@@ -4,7 +4,6 @@
 //! superblock's "needs recovery" flag, which is otherwise set for as long as it is writable.
 
 use crate::storage::{DeviceNumber, Snapshot};
-use crate::sys::isolate;
 use std::collections::HashSet;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -22,12 +21,12 @@ const NEEDS_RECOVERY: u8 = 4;
 /// `None` if a disk does not answer, which is rare: a mounted superblock is in the page cache.
 pub fn find(snapshot: &Snapshot) -> Option<HashSet<DeviceNumber>> {
     let writable: HashSet<DeviceNumber> = (snapshot.mounts.iter())
-        .filter(|mount| matches!(&*mount.fstype, "ext3" | "ext4") && !mount.filesystem_is_read_only())
+        .filter(|mount| {
+            matches!(&*mount.fstype, "ext3" | "ext4") && !mount.filesystem_is_read_only()
+        })
         .map(|mount| mount.filesystem)
         .collect();
-    isolate::call(PATIENCE, &|| {}, || {
-        // If this process hangs, it must not keep a reader of our errors waiting.
-        let _ = File::open("/dev/null").map(nix::unistd::dup2_stderr);
+    crate::inspect::within(PATIENCE, || {
         let devices = snapshot.devices.iter().filter(|device| writable.contains(&device.number));
         // A suspended device is named as that.
         let frozen = devices.filter(|device| !device.is_suspended()).filter(|device| {

@@ -12,9 +12,8 @@ pub use fold::Folded;
 pub use order::Act;
 pub use outline::{order_table, tree_table};
 
-use crate::hooks::{self, Hook, Phase};
+use super::hooks::Hooks;
 use crate::options::Options;
-use crate::ramfs::SHUTDOWN_ROOT;
 use crate::ramfs::decide::Request;
 use crate::storage::probe::{self, processes};
 use crate::storage::{Backing, DeviceNumber, Graph, Hold, Item, Snapshot, holders_first};
@@ -22,7 +21,9 @@ use crate::text::show;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use std::collections::HashSet;
-use std::path::Path;
+use std::time::Duration;
+
+const IMAGE_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default, Serialize)]
 pub struct Forecast {
@@ -53,10 +54,10 @@ pub struct Entry {
     pub concern: Option<String>,
 }
 
-/// Touches no mounted file system but those that hold our options and hooks.
+/// Touches no mounted file system but those that hold the options, the hooks and the image.
 pub fn look() -> Result<Forecast> {
-    let root = Path::new(SHUTDOWN_ROOT);
-    let options = Options::load(root);
+    let request = Request::default();
+    let options = Options::load(request.root());
     let mut snapshot = probe::storage().context("cannot read the mount table")?;
     add_survivors(&mut snapshot);
     let mut unseen = Vec::new();
@@ -70,10 +71,11 @@ pub fn look() -> Result<Forecast> {
         unseen.push("which file systems are frozen: that takes root".to_owned());
         HashSet::new()
     };
-    let phases = [Phase::PreShutdown, Phase::Shutdown, Phase::Last];
-    let hooks: Vec<Hook> = phases.into_iter().flat_map(|phase| hooks::find(root, phase)).collect();
+    let pivot = request.why_wanted();
+    let hooks = Hooks::list(&request, &options, pivot.is_some().then_some(IMAGE_PATIENCE));
+    unseen.extend(hooks.unseen.clone());
     let forecast = Forecast::new(snapshot, &hooks, &frozen, &options);
-    Ok(Forecast { pivot: Request::default().why_wanted(), unseen, ..forecast })
+    Ok(Forecast { pivot, unseen, ..forecast })
 }
 
 /// The init ends every other process before the stage starts.
@@ -89,7 +91,7 @@ fn add_survivors(snapshot: &mut Snapshot) {
 impl Forecast {
     fn new(
         snapshot: Snapshot,
-        hooks: &[Hook],
+        hooks: &Hooks,
         frozen: &HashSet<DeviceNumber>,
         options: &Options,
     ) -> Self {

@@ -1,14 +1,12 @@
 //! Plays the stage's rounds through on one snapshot, as if every step succeeded.
 
-use crate::hooks::{Hook, Phase};
+use crate::hooks::Phase;
+use crate::inspect::hooks::Hooks;
 use crate::storage::{Experience, Goal, Graph, Keep, Operation, Plan, Snapshot, Step, Task};
-use crate::text::show;
+use crate::teardown::{Order, PLACES};
 use serde::Serialize;
 use std::collections::HashSet;
 use std::fmt;
-
-/// Where the built-in teardown of devices stands among the `shutdown` hooks.
-const PLACES: [(&str, Goal); 3] = [("20", Goal::Multipath), ("25", Goal::Dm), ("30", Goal::Everything)];
 
 #[derive(Debug, Serialize)]
 pub struct Act {
@@ -30,6 +28,7 @@ pub enum Action {
     Swapoff,
     Unmount,
     Remove,
+    SystemShutdownHook,
     PreShutdownHook,
     ShutdownHook,
     LastHook,
@@ -70,6 +69,7 @@ impl fmt::Display for Action {
             Self::Swapoff => "swap off",
             Self::Unmount => "unmount",
             Self::Remove => "remove",
+            Self::SystemShutdownHook => "system-shutdown hook",
             Self::PreShutdownHook => "pre-shutdown hook",
             Self::ShutdownHook => "shutdown hook",
             Self::LastHook => "last hook",
@@ -77,22 +77,23 @@ impl fmt::Display for Action {
     }
 }
 
-/// The graph without circles, and the acts, whose resources are its nodes. `hooks` are in order.
-pub fn replay(snapshot: Snapshot, hooks: &[Hook]) -> (Graph, Vec<Act>) {
-    let of_phase = |phase| hooks.iter().filter(move |hook| hook.phase == phase);
+/// The graph without circles, and the acts, whose resources are its nodes.
+pub fn replay(snapshot: Snapshot, hooks: &Hooks) -> (Graph, Vec<Act>) {
     let mut replay = Replay::default();
-    of_phase(Phase::PreShutdown).for_each(|hook| replay.add_hook(hook, Action::PreShutdownHook));
-    let mut graph = replay.add_round(snapshot, Goal::Unstick);
-    graph = replay.add_round(graph.snapshot, Goal::Mounts);
-    let mut waiting = of_phase(Phase::Shutdown).peekable();
+    hooks
+        .of(Phase::SystemShutdown)
+        .for_each(|hook| replay.add_hook(hook, Action::SystemShutdownHook));
+    hooks.of(Phase::PreShutdown).for_each(|hook| replay.add_hook(hook, Action::PreShutdownHook));
+    let mut graph = replay.add_round(snapshot, Goal::Mounts);
+    let mut waiting = hooks.of(Phase::Shutdown).peekable();
     for (place, goal) in PLACES {
-        while let Some(hook) = waiting.next_if(|hook| *hook.name < *place) {
+        while let Some(hook) = waiting.next_if(|hook| *hook < place) {
             replay.add_hook(hook, Action::ShutdownHook);
         }
         graph = replay.add_round(graph.snapshot, goal);
     }
     waiting.for_each(|hook| replay.add_hook(hook, Action::ShutdownHook));
-    of_phase(Phase::Last).for_each(|hook| replay.add_hook(hook, Action::LastHook));
+    hooks.of(Phase::Last).for_each(|hook| replay.add_hook(hook, Action::LastHook));
     (graph, replay.acts)
 }
 
@@ -107,9 +108,10 @@ impl Replay {
         self.acts.last().map_or(0, |act| act.step)
     }
 
-    fn add_hook(&mut self, hook: &Hook, action: Action) {
-        let step = self.last_step() + 1;
-        self.acts.push(Act { step, action, resource: None, hook: Some(show(&hook.name)) });
+    fn add_hook(&mut self, hook: &str, action: Action) {
+        // systemd's run all at once.
+        let step = if action == Action::SystemShutdownHook { 1 } else { self.last_step() + 1 };
+        self.acts.push(Act { step, action, resource: None, hook: Some(hook.to_owned()) });
     }
 
     fn add_round(&mut self, snapshot: Snapshot, goal: Goal) -> Graph {
@@ -136,6 +138,6 @@ impl Replay {
 
 /// The order in which the executor starts `steps` if each ends at once.
 fn in_order(steps: &[Step]) -> impl Iterator<Item = usize> {
-    let mut order = crate::teardown::Order::new(steps);
+    let mut order = Order::new(steps);
     std::iter::from_fn(move || order.next().inspect(|&step| order.end(step, true)))
 }

@@ -2,6 +2,7 @@
 
 use super::fold::{Folded, range};
 use super::order::{Act, Action};
+use crate::inspect::list;
 use std::collections::BTreeMap;
 
 const MOST_NAMES_IN_A_STEP: usize = 6;
@@ -26,7 +27,8 @@ pub fn tree_table(folded: &Folded) -> Vec<[String; 4]> {
     while let Some((index, branch, trunk)) = open.pop() {
         let group = &groups[index];
         let is_repeat = std::mem::replace(&mut is_shown[index], true);
-        let name = format!("{branch}{}{}", group.name(), if is_repeat { " (as above)" } else { "" });
+        let name =
+            format!("{branch}{}{}", group.name(), if is_repeat { " (as above)" } else { "" });
         let concern = group.concern().filter(|_| !is_repeat).unwrap_or_default();
         rows.push([name, group.kind().to_owned(), group.steps(), concern.to_owned()]);
         for (place, &next) in upper[index].iter().rev().enumerate().filter(|_| !is_repeat) {
@@ -44,7 +46,8 @@ pub fn order_table(folded: &Folded) -> Vec<[String; 3]> {
     let mut lines: Vec<Vec<&Act>> = Vec::new();
     let mut previous = None;
     for acts in order.chunk_by(|one, next| (one.step, one.action) == (next.step, next.action)) {
-        let group = group_of(&acts[0]).filter(|&it| acts.iter().all(|act| group_of(act) == Some(it)));
+        let group =
+            group_of(&acts[0]).filter(|&it| acts.iter().all(|act| group_of(act) == Some(it)));
         let sameness = group.map(|group| (group, acts[0].action));
         match lines.last_mut() {
             Some(line) if sameness.is_some() && sameness == previous => line.extend(acts),
@@ -66,19 +69,10 @@ fn objects(folded: &Folded, acts: &[&Act]) -> String {
     }
     let names = groups.iter().rev().map(|(&group, members)| {
         let name = folded.groups[group].name_of(members);
-        let needs_kind = members.len() == 1 && matches!(acts[0].action, Action::Remove | Action::End);
+        let needs_kind =
+            members.len() == 1 && matches!(acts[0].action, Action::Remove | Action::End);
         if needs_kind { format!("{} {name}", members[0].kind) } else { name }
     });
     let names: Vec<String> = names.chain(acts.iter().filter_map(|act| act.hook.clone())).collect();
     list(&names, MOST_NAMES_IN_A_STEP)
-}
-
-/// `a, b and 7 more`
-pub fn list(names: &[String], most: usize) -> String {
-    match names.split_at_checked(most) {
-        Some((first, rest)) if !rest.is_empty() => {
-            format!("{} and {} more", first.join(", "), rest.len())
-        }
-        _ => names.join(", "),
-    }
 }
