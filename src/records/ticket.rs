@@ -93,7 +93,9 @@ pub fn announce(history: &History, ticket: &Ticket, progress: Progress) -> Resul
     let state = State::Awaited(Awaited { key: ticket.key.clone(), address, progress });
     match own {
         Some((entry, _)) if entry.state == state => Ok(()),
-        Some((entry, number)) => history.write(number, &Entry { state, ..entry }),
+        Some((entry, number)) => {
+            history.write(number, &Entry::new(&entry.boot, entry.booted, state))
+        }
         None => history.add(&Entry::new(&ticket.boot, now() - seconds_since_boot(), state)),
     }
 }
