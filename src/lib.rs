@@ -22,6 +22,13 @@ mod text;
 #[cfg(fuzzing)]
 pub mod fuzz;
 
+/// What `examples/manual.rs` makes the man pages and the completions from.
+#[doc(hidden)]
+pub mod manual {
+    pub use crate::cli::command;
+    pub use crate::options::DEFINITIONS;
+}
+
 use std::ffi::OsString;
 use std::process::ExitCode;
 

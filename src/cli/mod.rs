@@ -16,7 +16,7 @@ mod restore;
 mod shutdown;
 mod uninstall;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::ffi::OsString;
 use std::io;
 use std::path::Path;
@@ -25,6 +25,7 @@ use std::process::ExitCode;
 /// Shuts a Linux machine down with every mount and device released.
 #[derive(Parser)]
 #[command(name = "pivotdown", version)]
+#[command(after_help = "Examples:\n  pivotdown install\n  pivotdown check\n  pivotdown help plan")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -48,7 +49,12 @@ enum Command {
     Handover(handover::Arguments),
     /// End all processes, release storage and pivot: what an init executes last, as PID 1
     #[command(override_usage = "pivotdown engine halt|poweroff|reboot|kexec|exit [--timeout=TIME]")]
+    #[command(after_help = "Example, as busybox init runs it:\n  pivotdown engine reboot")]
     Engine,
+}
+
+pub fn command() -> clap::Command {
+    Cli::command()
 }
 
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
