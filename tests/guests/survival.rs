@@ -1,1 +1,143 @@
+//! PID 1 reaches the requested action whatever happens to it.
 
+use crate::harness::{Action, Guest, To};
+use std::time::Duration;
+
+const RELEASED: &str = "pivotdown: released everything";
+
+/// The stack, with `script` to run in the stage before the teardown.
+fn with_hook(script: &str) -> Guest {
+    let mut guest = Guest::small().on_stack().start();
+    guest.run("echo precious >/file; root_minimal; cp /run/guest/busybox /run/initramfs/");
+    guest.put("/run/initramfs/lib/dracut/hooks/pre-shutdown/10-trouble.sh", script);
+    guest
+}
+
+fn assert_released(guest: Guest, sign: &str) {
+    let ending = guest.hand_over(To::Stage, "poweroff");
+    ending.assert_action(Action::PowerOff).assert_order(&[sign, RELEASED]).assert_stack_released();
+}
+
+fn strike_the_teardown(signal: &str) -> Guest {
+    with_hook(&format!("/busybox killall -{signal} pivotdown:pid1"))
+}
+
+#[test]
+fn a_teardown_that_crashes_is_begun_again() {
+    assert_released(strike_the_teardown("SEGV"), "the teardown crashed");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_teardown_that_aborts_is_killed_or_hangs_is_begun_again() {
+    assert_released(strike_the_teardown("ABRT"), "the teardown crashed");
+    assert_released(strike_the_teardown("KILL"), "the teardown crashed");
+    assert_released(strike_the_teardown("STOP"), "the teardown stopped answering");
+}
+
+#[test]
+fn signals_to_pid_1_change_nothing() {
+    let script =
+        "for s in SEGV ABRT BUS TERM INT HUP QUIT USR1 PIPE; do kill -$s 1; done; echo all sent";
+    assert_released(with_hook(script), "all sent");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_fault_in_pid_1_ends_in_the_action() {
+    let guest = with_hook(
+        r#"range=$(/busybox sed -n 's/ .*\[stack\]//p' /proc/1/maps)
+        from=$((0x${range%-*} / 4096)) to=$((0x${range#*-} / 4096))
+        /busybox dd if=/dev/zero of=/proc/1/mem bs=4096 seek=$from count=$((to - from)) conv=notrunc
+        echo stack erased; /busybox sleep 1000"#,
+    );
+    let ending = guest.hand_over(To::Stage, "poweroff");
+    ending.assert_action(Action::PowerOff).assert_shows("stack erased").assert_lacks(RELEASED);
+    assert!(ending.seconds() < 80.0, "the hook's time limit ended it");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_panic_in_pid_1_ends_in_the_action() {
+    let mut guest = Guest::small().on_plain_root().start();
+    // The standard library panics if a sleep fails, and the least uptime makes PID 1 sleep.
+    guest.run(
+        "strace -o /dev/null -p 1 -e inject=clock_nanosleep:error=EINVAL:when=1 >/dev/null 2>&1 &
+        mkdir /run/sendsigs.omit.d; echo $! >/run/sendsigs.omit.d/strace
+        await grep -q 'TracerPid:.[1-9]' /proc/1/status
+        echo MINIMUM_UPTIME_USEC=100000000000 >/run/guest/environment",
+    );
+    guest.hand_over(To::Engine, "halt").assert_action(Action::Halt).assert_shows("panicked");
+}
+
+#[test]
+fn with_no_new_process_to_be_had_the_stack_is_still_released() {
+    assert_released(with_hook("echo 20 >/proc/sys/kernel/threads-max; echo limited"), "limited");
+}
+
+#[test]
+#[ignore = "slow"]
+fn with_no_memory_left_the_stack_is_still_released() {
+    let script = "/busybox mkdir /full; /busybox mount -t ramfs full /full
+        /busybox dd if=/dev/zero of=/full/file bs=1M";
+    assert_released(with_hook(script), "Out of memory");
+}
+
+fn assert_released_unseen(guest: Guest) {
+    let mut ending = guest.hand_over(To::Stage, "poweroff");
+    ending.assert_action(Action::PowerOff).assert_lacks(RELEASED);
+    assert!(!ending.key_in_ram(1));
+    let script = "stack_is_clean; mount /dev/mapper/vg-root /mnt; cat /mnt/file";
+    assert_eq!(ending.inspect().run(script), "precious");
+}
+
+#[test]
+fn a_console_that_blocks_changes_nothing() {
+    let mut guest = with_hook("/busybox seq 3000");
+    // With the kernel's log off, the lines go to the terminal, whose output is stopped.
+    guest.run("echo 0 >/proc/sys/kernel/printk; stty -F /dev/ttyS0 ixon; exec 9</dev/ttyS0");
+    guest.type_keys("\x13");
+    assert_released_unseen(guest);
+}
+
+#[test]
+#[ignore = "slow"]
+fn no_console_changes_nothing() {
+    let mut guest = Guest::small().cmdline("console=null").on_stack().start();
+    guest.run("echo precious >/file; root_minimal; echo 0 >/proc/sys/kernel/printk");
+    assert_released_unseen(guest);
+}
+
+const SHORT_WATCHDOG: &str =
+    "modprobe i6300esb; echo WATCHDOG_USEC=4000000 >/run/guest/environment";
+
+#[test]
+fn an_armed_watchdog_is_fed_and_stays_armed() {
+    let mut guest = with_hook("/busybox sleep 10");
+    guest.run(SHORT_WATCHDOG);
+    let ending = guest.hand_over(To::Engine, "poweroff");
+    ending.assert_action(Action::PowerOff).assert_stack_released();
+    assert!(ending.watchdog_is_armed());
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_watchdog_ends_a_wait_that_has_no_limit() {
+    let mut guest = Guest::small().on_stack().start();
+    guest.run(SHORT_WATCHDOG);
+    guest.run("root_minimal; options rd.shutdown.timeout=0 rd.shutdown.timeout.umount=0");
+    guest.run("ext4 /dev/vdd /mnt 64M; sync");
+    guest.throttle("vdd", 1);
+    guest.run("dd if=/dev/zero of=/mnt/file bs=1M count=20 status=none");
+    guest.begin_hand_over(To::Stage, "poweroff");
+    guest.end_within(Duration::from_secs(120)).assert_action(Action::Watchdog);
+}
+
+#[test]
+fn a_watchdog_that_was_off_stays_off_and_kexec_falls_back_to_the_reboot_parameter() {
+    let mut guest = Guest::small().on_stack().start();
+    guest.run("modprobe i6300esb; root_minimal; mkdir -p /run/systemd; echo rescue >/run/systemd/reboot-param");
+    let ending = guest.hand_over(To::Engine, "kexec");
+    ending.assert_action(Action::Reboot).assert_order(&["cannot kexec", "with command 'rescue'"]);
+    assert!(!ending.watchdog_is_armed());
+}
