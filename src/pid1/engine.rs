@@ -77,7 +77,7 @@ fn conclude(
         teardown.reach(Goal::Everything);
     }
     if let Ok(Some(reason)) = storage::why_pivot() {
-        let problem = format!("{reason}, which stays up because there was no pivot");
+        let problem = format!("{reason}, and stays mounted because there was no pivot");
         log::warn!("{problem}");
         summary.report.problems.push(problem);
     }

@@ -3,8 +3,9 @@
 use super::watchdog::Watchdog;
 use crate::action::Action;
 use crate::options::Options;
-use crate::storage::probe::processes::OWN_NAME;
-use crate::sys::{crash, isolate, process};
+use crate::storage::probe::{processes::OWN_NAME, text_attribute};
+use crate::sys::process::{self, LAST_VICTIM};
+use crate::sys::{crash, isolate};
 use nix::fcntl::OFlag;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, pipe2};
@@ -96,7 +97,10 @@ impl Keeper {
         for is_second_try in [false, true] {
             match self.attempt(&work, is_second_try) {
                 Ok(ending) => return ending,
-                Err(fate) => log::error!("the teardown {fate}"),
+                Err(fate) => {
+                    free_reserve();
+                    log::error!("the teardown {fate}");
+                }
             }
         }
         log::error!("giving up; data may be lost");
@@ -121,7 +125,7 @@ impl Keeper {
                 // A worker that hangs must not keep the device from the next program.
                 self.watchdog.forget();
                 let _ = fs::write("/proc/self/comm", OWN_NAME);
-                let _ = fs::write("/proc/self/oom_score_adj", "-1000");
+                let _ = fs::write("/proc/self/oom_score_adj", LAST_VICTIM);
                 let writer = File::from(writer);
                 let send = |message| {
                     let place = MESSAGES.iter().position(|&it| it == message).unwrap_or(0);
@@ -173,5 +177,13 @@ impl Keeper {
             }
             Message::Pulse | Message::Done(_) => self.watchdog.feed(),
         }
+    }
+}
+
+/// The child may have died for want of memory, and the kernel keeps some back that it can now spare.
+fn free_reserve() {
+    let path = "/proc/sys/vm/min_free_kbytes";
+    if let Some(reserve) = text_attribute(path).and_then(|text| text.parse::<u64>().ok()) {
+        let _ = fs::write(path, (reserve / 8).max(128).to_string());
     }
 }

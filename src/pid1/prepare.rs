@@ -13,7 +13,7 @@ use nix::unistd::{self, Pid};
 use std::ffi::{CString, OsString};
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::{env, io};
 
@@ -115,6 +115,11 @@ fn release_descriptors() {
         let open = names_in("/proc/self/fd").filter_map(|name| name.to_str()?.parse().ok());
         process::close_inherited(open.collect::<Vec<i32>>());
     }
+    // The last close of a terminal waits for its output, so none of ours may be the last.
+    let mut options = File::options();
+    std::mem::forget(
+        options.write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/dev/console"),
+    );
     // They may lead to a log file, or to a terminal that blocks. We log through the kernel.
     if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
         let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null), unistd::dup2_stderr(&null));

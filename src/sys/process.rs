@@ -8,6 +8,9 @@ use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
+/// The `oom_score_adj` of our processes. With no victim at all, the kernel would panic.
+pub const LAST_VICTIM: &str = "-999";
+
 /// Runs `work` in a copy of this process, which must have no other thread.
 pub fn fork(work: impl FnOnce()) -> nix::Result<Pid> {
     // SAFETY: with one thread no lock is held across the fork, and the child never returns.

@@ -23,7 +23,9 @@ pub use limits::Limits;
 pub use order::Order;
 
 use crate::report::Resource;
-use crate::storage::{Effort, Experience, Goal, Graph, Item, Keep, Key, Plan, Task, Verb};
+use crate::storage::{
+    Effort, Experience, Goal, Graph, Item, Keep, Key, Operation, Plan, Step, Task, Verb,
+};
 use jobs::Job;
 use machine::{Failure, JobId, Machine, Outcome};
 use progress::Progress;
@@ -105,14 +107,25 @@ impl<M: Machine> Teardown<M> {
         if (Goal::Mounts..=Goal::Everything).contains(&goal) {
             return self.release(goal);
         }
-        if let Some(plan) = self.plan(goal).filter(|plan| !plan.steps.is_empty()) {
-            self.current = None;
-            self.run_round(&plan, goal);
-        }
-        while goal > Goal::Everything && self.has_live_jobs() {
-            self.attend(jobs::TICK, None);
+        self.run_once(goal, |_| true);
+        if goal == Goal::Seal {
+            // A mapping that has lost its key lets go of the devices below it.
+            self.run_once(Goal::Everything, |step| {
+                matches!(step.operation, Operation::Remove(_) | Operation::Nothing)
+            });
         }
         self.jobs.is_empty()
+    }
+
+    fn run_once(&mut self, goal: Goal, is_allowed: fn(&Step) -> bool) {
+        if let Some(plan) = self.plan(goal).filter(|plan| plan.steps.iter().any(is_allowed)) {
+            self.current = None;
+            self.run_round(&plan, goal, is_allowed);
+        }
+        // A sync may go on while the processes are ended.
+        while goal != Goal::Unstick && self.has_live_jobs() {
+            self.attend(jobs::TICK, None);
+        }
     }
 
     /// What the next teardown of this shutdown should know.
@@ -161,7 +174,7 @@ impl<M: Machine> Teardown<M> {
                 continue;
             }
             self.current = None;
-            self.run_round(&plan, goal);
+            self.run_round(&plan, goal, |_| true);
             self.try_harder(&plan, fruitless);
             if fruitless > 0 {
                 self.pause(FIRST_PAUSE * (1 << (fruitless - 1)));

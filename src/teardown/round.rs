@@ -3,7 +3,7 @@
 use super::jobs::{Job, TICK};
 use super::machine::{JobId, Machine};
 use super::{Teardown, order::Order};
-use crate::storage::{Goal, Key, Operation, Plan, Task, Verb};
+use crate::storage::{Goal, Key, Operation, Plan, Step, Task, Verb};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use std::time::Duration;
 const STALL: Duration = Duration::from_secs(1);
 
 impl<M: Machine> Teardown<M> {
-    pub(super) fn run_round(&mut self, plan: &Rc<Plan>, goal: Goal) {
+    pub(super) fn run_round(&mut self, plan: &Rc<Plan>, goal: Goal, is_allowed: fn(&Step) -> bool) {
         let running: HashSet<Task> = self.jobs.values().map(Job::task).collect();
         let pinned: HashSet<Key> =
             self.jobs.values().flat_map(|job| job.plan.pinned_by(job.step)).collect();
@@ -25,7 +25,8 @@ impl<M: Machine> Teardown<M> {
             while let Some(step) = order.next() {
                 let task = plan.task(step);
                 let is_spent = self.memory.experience.spent.contains(&task);
-                let is_barred = running.contains(&task)
+                let is_barred = !is_allowed(&plan.steps[step])
+                    || running.contains(&task)
                     || (task.verb == Verb::Release && pinned.contains(&task.key))
                     || (matches!(task.verb, Verb::Release | Verb::Force) && is_spent);
                 if is_barred || plan.steps[step].operation == Operation::Nothing {

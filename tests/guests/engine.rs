@@ -74,8 +74,9 @@ fn with_no_pivot_the_root_is_clean_and_its_key_gone_even_after_an_upgrade() {
     // A file that is deleted but in use keeps its file system from becoming read-only.
     guest.exec("sh -c 'exec 7</engine; rm /engine; exec /proc/self/fd/7 engine halt'");
     let mut ending = guest.end();
-    ending.assert_action(Action::Halt).assert_order(&["which stays up", NO_PIVOT]);
+    ending.assert_action(Action::Halt).assert_order(&["there was no pivot", NO_PIVOT]);
     assert!(ending.unmounted("vdd") && !ending.unmounted("dm-1") && !ending.key_in_ram(1));
+    assert!(ending.stopped("md0"), "a volume without its key holds no array");
     assert_stack_intact(&mut ending);
 }
 

@@ -95,7 +95,11 @@ fn assert_released_unseen(guest: Guest) {
 fn a_console_that_blocks_changes_nothing() {
     let mut guest = with_hook("/busybox seq 3000");
     // With the kernel's log off, the lines go to the terminal, whose output is stopped.
-    guest.run("echo 0 >/proc/sys/kernel/printk; stty -F /dev/ttyS0 ixon; exec 9</dev/ttyS0");
+    guest.run(
+        "echo 0 >/proc/sys/kernel/printk; cd /run
+        /run/guest/busybox sleep 999 </dev/ttyS0 >/dev/null 2>&1 &
+        stty -F /dev/ttyS0 ixon -ixany; await test -e /proc/$!/fd/0",
+    );
     guest.type_keys("\x13");
     assert_released_unseen(guest);
 }
@@ -104,17 +108,18 @@ fn a_console_that_blocks_changes_nothing() {
 #[ignore = "slow"]
 fn no_console_changes_nothing() {
     let mut guest = Guest::small().cmdline("console=null").on_stack().start();
-    guest.run("echo precious >/file; root_minimal; echo 0 >/proc/sys/kernel/printk");
+    guest.run("echo precious >/file; root_minimal");
     assert_released_unseen(guest);
 }
 
-const SHORT_WATCHDOG: &str =
-    "modprobe i6300esb; echo WATCHDOG_USEC=4000000 >/run/guest/environment";
+/// Without the option, the driver itself stops the watchdog within reboot(2).
+const DRIVER: &str = "modprobe watchdog stop_on_reboot=0; modprobe i6300esb";
+const SHORT_WATCHDOG: &str = "echo WATCHDOG_USEC=4000000 >/run/guest/environment";
 
 #[test]
 fn an_armed_watchdog_is_fed_and_stays_armed() {
     let mut guest = with_hook("/busybox sleep 10");
-    guest.run(SHORT_WATCHDOG);
+    guest.run(&format!("{DRIVER}; {SHORT_WATCHDOG}"));
     let ending = guest.hand_over(To::Engine, "poweroff");
     ending.assert_action(Action::PowerOff).assert_stack_released();
     assert!(ending.watchdog_is_armed());
@@ -124,7 +129,7 @@ fn an_armed_watchdog_is_fed_and_stays_armed() {
 #[ignore = "slow"]
 fn the_watchdog_ends_a_wait_that_has_no_limit() {
     let mut guest = Guest::small().on_stack().start();
-    guest.run(SHORT_WATCHDOG);
+    guest.run(&format!("{DRIVER}; {SHORT_WATCHDOG}"));
     guest.run("root_minimal; options rd.shutdown.timeout=0 rd.shutdown.timeout.umount=0");
     guest.run("ext4 /dev/vdd /mnt 64M; sync");
     guest.throttle("vdd", 1);
@@ -136,7 +141,8 @@ fn the_watchdog_ends_a_wait_that_has_no_limit() {
 #[test]
 fn a_watchdog_that_was_off_stays_off_and_kexec_falls_back_to_the_reboot_parameter() {
     let mut guest = Guest::small().on_stack().start();
-    guest.run("modprobe i6300esb; root_minimal; mkdir -p /run/systemd; echo rescue >/run/systemd/reboot-param");
+    guest.run(DRIVER);
+    guest.run("root_minimal; mkdir -p /run/systemd; echo rescue >/run/systemd/reboot-param");
     let ending = guest.hand_over(To::Engine, "kexec");
     ending.assert_action(Action::Reboot).assert_order(&["cannot kexec", "with command 'rescue'"]);
     assert!(!ending.watchdog_is_armed());

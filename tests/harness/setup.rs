@@ -113,6 +113,9 @@ impl Setup {
 
     /// Adds to the kernel's command line. This and the next three cost a boot, the first time.
     pub fn cmdline(mut self, words: &str) -> Self {
+        if words.contains("console=null") {
+            self.hardware.cmdline = self.hardware.cmdline.replace("console=ttyS0 ", "");
+        }
         self.hardware.cmdline += &format!(" {words}");
         self
     }

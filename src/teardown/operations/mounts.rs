@@ -90,7 +90,7 @@ pub fn swapoff(path: &Path) -> Outcome {
     // If what is in swap does not fit, the kernel must be able to end this call.
     let _ = set("/proc/self/oom_score_adj", "0");
     let outcome = reach(path, process::swapoff);
-    let _ = set("/proc/self/oom_score_adj", "-1000");
+    let _ = set("/proc/self/oom_score_adj", process::LAST_VICTIM);
     Ok(outcome?)
 }
 

@@ -27,7 +27,8 @@ fn says(ending: &Ending, parts: &[&str]) {
 fn saves_the_root_first(ending: &Ending) {
     let before = ending.console.split("no answer from").next().unwrap();
     let is_safe = |line: &str| {
-        line.contains(ROOT_UNMOUNTED) || (line.contains("(dm-1): re-mounted") && line.contains(" ro"))
+        line.contains(ROOT_UNMOUNTED)
+            || (line.contains("(dm-1): re-mounted") && line.contains(" ro"))
     };
     assert!(before.lines().any(is_safe), "the root waited for storage that is dead");
 }
