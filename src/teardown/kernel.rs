@@ -27,7 +27,10 @@ impl Machine for Kernel<'_> {
         self.origin.elapsed()
     }
 
-    fn look(&mut self) -> io::Result<Snapshot> {
+    fn look(&mut self, with_processes: bool) -> io::Result<Snapshot> {
+        if !with_processes {
+            return probe::storage();
+        }
         let mut snapshot = probe::everything(self.pulse)?;
         for process in &mut snapshot.processes {
             process.spared |= self.spared.contains(&process.pid);

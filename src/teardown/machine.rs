@@ -12,7 +12,7 @@ pub type JobId = u32;
 pub trait Machine {
     /// A clock that never goes back.
     fn now(&self) -> Duration;
-    fn look(&mut self) -> io::Result<Snapshot>;
+    fn look(&mut self, with_processes: bool) -> io::Result<Snapshot>;
     fn begin_round(&mut self, plan: Rc<Plan>, first: JobId);
     fn submit(&mut self, job: JobId);
     /// Takes back the jobs that have not started. The others run on.

@@ -232,7 +232,8 @@ impl<M: Machine> Teardown<M> {
             self.attend(Duration::ZERO, None);
         }
         self.machine.pulse();
-        let snapshot = match self.machine.look() {
+        let with_processes = !matches!(goal, Goal::Unstick | Goal::ReadOnly);
+        let snapshot = match self.machine.look(with_processes) {
             Ok(snapshot) => snapshot,
             Err(error) => {
                 self.add_problem(format!("cannot read the mount table: {error}"));
@@ -240,14 +241,15 @@ impl<M: Machine> Teardown<M> {
             }
         };
         let plan = Plan::new(Graph::new(snapshot, self.keep), goal, &self.memory.experience);
-        for node in verdict::releasable(&plan.graph) {
+        for node in verdict::releasable(&plan.graph).filter(|_| with_processes) {
             let place = self.seen.len();
             let entry = self.seen.entry(plan.graph.key(node));
             entry.or_insert_with(|| (place, plan.graph.resource(node)));
         }
         log::debug!("{goal:?}: {} steps", plan.steps.len());
-        self.current = Some(Rc::new(plan));
-        self.current.clone()
+        let plan = Rc::new(plan);
+        self.current = with_processes.then(|| plan.clone());
+        Some(plan)
     }
 
     fn add_problem(&mut self, problem: String) {

@@ -157,7 +157,7 @@ impl Machine for Simulator {
         self.now
     }
 
-    fn look(&mut self) -> io::Result<Snapshot> {
+    fn look(&mut self, _: bool) -> io::Result<Snapshot> {
         self.looks += 1;
         assert!(self.looks < 5000, "the teardown does not end");
         Ok(self.world.snapshot.clone())
