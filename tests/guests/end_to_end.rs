@@ -155,7 +155,7 @@ fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.put(
         "/run/killer",
-        "until [ $(find /run/initramfs | wc -l) -gt 150 ]; do sleep 0.2; done
+        "until [ -e /run/initramfs/.pivotdown-build/tree/etc/udev ]; do sleep 0.5; done
          pkill -KILL -x pivotdown && echo '<5>guest: killed the restore' >/dev/kmsg",
     );
     guest.run(
@@ -165,9 +165,9 @@ fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
     );
     // With the image arriving this slowly, the restore cannot finish first.
     assert_eq!(guest.monitor("block_set_io_throttle vda 0 500000 0 0 0 0"), "");
-    let ending = guest.shut_down("echo precious >/file; systemctl poweroff");
-    ending.assert_shows("guest: killed the restore");
-    assert_clean_with_no_pivot(ending);
+    guest.begin_shut_down("echo precious >/file; systemctl poweroff");
+    guest.expect("guest: killed the restore");
+    assert_clean_with_no_pivot(guest.end());
 }
 
 /// Types `command` at a shell and returns its status.
