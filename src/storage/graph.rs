@@ -2,6 +2,7 @@
 
 mod build;
 
+use super::aside::original;
 use super::mount_tree::MountTree;
 use super::{Backing, Device, DeviceKind, Key, Snapshot};
 use crate::report::Resource;
@@ -131,10 +132,13 @@ impl Graph {
     pub fn resource(&self, node: usize) -> Resource {
         let snapshot = &self.snapshot;
         let (kind, name) = match self.nodes[node].item {
-            Item::Mount(index) => ("mount", show(&snapshot.mounts[index].point)),
+            Item::Mount(index) => ("mount", show(original(&snapshot.mounts[index].point))),
             Item::Filesystem(index) => {
                 let mount = &snapshot.mounts[index];
-                ("filesystem", format!("{} on {}", show(&mount.fstype), show(&mount.point)))
+                (
+                    "filesystem",
+                    format!("{} on {}", show(&mount.fstype), show(original(&mount.point))),
+                )
             }
             Item::Hidden(index) => {
                 let device =
@@ -148,7 +152,7 @@ impl Graph {
                     ),
                 )
             }
-            Item::Swap(index) => ("swap", show(&snapshot.swaps[index].path)),
+            Item::Swap(index) => ("swap", show(original(&snapshot.swaps[index].path))),
             Item::Device(index) => {
                 let device = &snapshot.devices[index];
                 let name = match &device.kind {

@@ -1,5 +1,6 @@
 //! Snapshot → graph → plan. Only `probe` does I/O; the rest is pure.
 
+mod aside;
 mod cycles;
 mod graph;
 mod mount_tree;

@@ -4,7 +4,7 @@ mod release;
 mod seal;
 mod untangle;
 
-use super::{DeviceNumber, Graph, Hold, Key, Operation, Step, Task, Verb, cycles};
+use super::{Backing, DeviceNumber, Graph, Hold, Item, Key, Operation, Step, Task, Verb, cycles};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::rc::Rc;
@@ -95,16 +95,29 @@ struct Steps<'a> {
     list: Vec<Step>,
     /// For each node, the disks that its I/O ends on.
     disks: Vec<Rc<[usize]>>,
+    /// For each mount, whether the walk to it passes through a network or FUSE mount.
+    is_behind_server: Vec<bool>,
 }
 
 impl<'a> Steps<'a> {
     fn new(graph: &'a Graph, experience: &'a Experience) -> Self {
         let is_disk = |node| graph.device(node).is_some_and(|device| device.lower.is_empty());
-        Self { graph, experience, list: Vec::new(), disks: gather_below(graph, is_disk) }
+        let mut is_behind_server = vec![false; graph.snapshot.mounts.len()];
+        for &index in &graph.tree.top_down {
+            is_behind_server[index] = graph.tree.parent[index].is_some_and(|parent| {
+                is_behind_server[parent] || Backing::of(&graph.snapshot.mounts[parent]).has_server()
+            });
+        }
+        let disks = gather_below(graph, is_disk);
+        Self { graph, experience, list: Vec::new(), disks, is_behind_server }
     }
 
     fn add(&mut self, node: usize, verb: Verb, operation: Operation) -> usize {
-        let disks = self.disks[node].clone();
+        // A walk that hangs on a server must not cast doubt on a healthy disk.
+        let disks = match self.graph.nodes[node].item {
+            Item::Mount(index) if self.is_behind_server[index] => Rc::from([]),
+            _ => self.disks[node].clone(),
+        };
         self.list.push(Step { node, verb, operation, needs: Vec::new(), after: Vec::new(), disks });
         self.list.len() - 1
     }

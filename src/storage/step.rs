@@ -63,10 +63,10 @@ pub enum Operation {
         point: PathBuf,
         freeze: bool,
     },
-    /// Mount a hidden file system again, to thaw it and perhaps make it read-only.
+    /// Mount a file system that no safe path leads to again, to thaw and sync it and perhaps make it read-only.
     Reclaim {
         device: Device,
-        fstype: &'static str,
+        fstype: String,
         protect: bool,
     },
     Swapoff(PathBuf),
@@ -80,6 +80,7 @@ pub enum Operation {
     /// Fail the I/O that waits on a dead disk.
     Cut(Device),
     /// The best for a device that stays: flush it, mark an array clean, wipe a key.
+    /// One that is freed by the wipe above it goes after all.
     Seal(Device),
 }
 

@@ -2,13 +2,11 @@
 
 use super::untangle::{Knots, mounts_above};
 use super::{Effort, Goal, Steps, gather_below};
+use crate::storage::aside::place_for;
 use crate::storage::graph::spread;
 use crate::storage::{Backing, DeviceKind, Duty, Hold, Item, Keep, Operation, Verb};
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
-
-/// Where a mount that is in the way waits for its own turn.
-const ASIDE: &str = "/run/pivotdown/aside";
 
 pub fn plan(steps: &mut Steps, goal: Goal, knots: &Knots) {
     let count = steps.graph.nodes.len();
@@ -51,7 +49,7 @@ impl Round<'_, '_> {
         for &node in self.knots.moved.keys() {
             let Item::Mount(index) = graph.nodes[node].item else { continue };
             let mount = &graph.snapshot.mounts[index];
-            let operation = Operation::Move { from: mount.point.clone(), to: aside(mount.id) };
+            let operation = Operation::Move { from: mount.point.clone(), to: place_for(mount) };
             self.moves.insert(index, self.steps.add(node, Verb::Move, operation));
         }
         self.moved_with = vec![None; graph.snapshot.mounts.len()];
@@ -67,7 +65,7 @@ impl Round<'_, '_> {
             return (path.to_owned(), None);
         };
         let mount = &self.steps.graph.snapshot.mounts[moved];
-        let mut located = aside(mount.id);
+        let mut located = place_for(mount);
         located.extend(path.strip_prefix(&mount.point).unwrap_or(path));
         (located, Some(self.moves[&moved]))
     }
@@ -89,26 +87,22 @@ impl Round<'_, '_> {
             let mount = &graph.snapshot.mounts[index];
             let is_local = Backing::of(mount) == Backing::Block;
             let is_writable = !mount.filesystem_is_read_only();
-            if !graph.tree.is_reachable(index)
-                || !(is_local || is_writable)
-                || self.steps.is_dead(node)
-            {
-                continue;
-            }
+            // A path through a server may hang, and a covered mount has none. The device leads there too.
+            let has_path = graph.tree.is_reachable(index);
+            let by_device = is_local && (!has_path || self.steps.is_behind_server[index]);
+            let reclaim =
+                |protect| super::seal::reclaim(graph, node, protect).filter(|_| by_device);
             let (point, moved) = self.locate_mount(index);
-            let settle =
-                self.steps.add_unless_spent(node, Verb::Settle, Operation::Settle(point.clone()));
+            let moved = moved.filter(|_| reclaim(false).is_none());
+            let settle = reclaim(false).or(has_path.then(|| Operation::Settle(point.clone())));
+            let may_settle = (is_local || is_writable) && !self.steps.is_dead(node);
+            let Some(settle) = settle.filter(|_| may_settle) else { continue };
+            let settle = self.steps.add_unless_spent(node, Verb::Settle, settle);
             let must_protect =
                 goal > Goal::Unstick && is_writable && (losing_server || (is_stuck && is_local));
             let protect = must_protect
-                .then(|| {
-                    self.steps.add_unless_spent(
-                        node,
-                        Verb::Protect,
-                        Operation::Protect { point, freeze: false },
-                    )
-                })
-                .flatten();
+                .then(|| reclaim(true).unwrap_or(Operation::Protect { point, freeze: false }))
+                .and_then(|protect| self.steps.add_unless_spent(node, Verb::Protect, protect));
             self.prepared[node] = settle.into_iter().chain(protect).collect();
             for &step in &self.prepared[node] {
                 self.steps.list[step].needs.extend(moved);
@@ -214,7 +208,8 @@ impl Round<'_, '_> {
             }
             Item::Filesystem(_) => Operation::Nothing,
             Item::Hidden(_) => {
-                super::seal::reclaim(graph, node, self.steps.experience.effort >= Effort::Protect)
+                let protect = self.steps.experience.effort >= Effort::Protect;
+                super::seal::reclaim(graph, node, protect).unwrap_or(Operation::Nothing)
             }
             Item::Device(index) => {
                 let device = &snapshot.devices[index];
@@ -360,8 +355,4 @@ impl Round<'_, '_> {
             );
         }
     }
-}
-
-fn aside(mount_id: u32) -> PathBuf {
-    Path::new(ASIDE).join(mount_id.to_string())
 }

@@ -1,7 +1,7 @@
 //! The steps of the last round, which makes safe what cannot be released.
 
 use super::Steps;
-use crate::storage::{Graph, Hold, Item, Operation, Verb};
+use crate::storage::{Backing, Graph, Hold, Item, Operation, Verb};
 
 /// From the top down: a file system is read-only before the device below it loses its key.
 pub fn plan(steps: &mut Steps) {
@@ -47,25 +47,26 @@ fn operation(steps: &Steps, node: usize) -> Operation {
             Operation::Seal(graph.snapshot.devices[index].clone())
         }
         _ if steps.is_dead(node) => Operation::Nothing,
-        Item::Filesystem(index)
-            if graph.tree.is_reachable(index)
-                && !graph.snapshot.mounts[index].filesystem_is_read_only() =>
-        {
+        Item::Filesystem(index) if graph.snapshot.mounts[index].filesystem_is_read_only() => {
+            Operation::Nothing
+        }
+        Item::Filesystem(index) if graph.tree.is_reachable(index) => {
             Operation::Protect { point: graph.snapshot.mounts[index].point.clone(), freeze: true }
         }
-        Item::Hidden(_) => reclaim(graph, node, true),
+        Item::Filesystem(_) | Item::Hidden(_) if graph.backing(node) != Some(Backing::Fuse) => {
+            reclaim(graph, node, true).unwrap_or(Operation::Nothing)
+        }
         _ => Operation::Nothing,
     }
 }
 
-pub fn reclaim(graph: &Graph, node: usize, protect: bool) -> Operation {
-    let device = graph.nodes[node].holds.first().and_then(|edge| graph.device(edge.0));
-    match (graph.nodes[node].item, device) {
-        (Item::Hidden(index), Some(device)) => Operation::Reclaim {
-            device: device.clone(),
-            fstype: graph.snapshot.superblocks[index].fstype,
-            protect,
-        },
-        _ => Operation::Nothing,
-    }
+/// Reaches a file system through its device, if it has one.
+pub fn reclaim(graph: &Graph, node: usize, protect: bool) -> Option<Operation> {
+    let fstype = match graph.nodes[node].item {
+        Item::Hidden(index) => graph.snapshot.superblocks[index].fstype,
+        Item::Filesystem(index) => &graph.snapshot.mounts[index].fstype,
+        _ => return None,
+    };
+    let mut devices = graph.nodes[node].holds.iter().filter_map(|edge| graph.device(edge.0));
+    Some(Operation::Reclaim { device: devices.next()?.clone(), fstype: fstype.to_owned(), protect })
 }

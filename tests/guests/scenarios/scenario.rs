@@ -49,7 +49,7 @@ pub const ROOT_UNMOUNTED: &str = "(dm-1): unmounting";
 
 pub fn releases_everything(ending: &Ending) {
     ending.assert_shows("pivotdown: released everything");
-    ending.assert_lacks("no answer").assert_lacks("may be lost");
+    ending.assert_lacks("no answer").assert_lacks("may be lost").assert_lacks("I/O error");
 }
 
 impl Scenario {

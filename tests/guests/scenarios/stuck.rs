@@ -1,14 +1,15 @@
 //! Storage that does not answer or cannot be released: the shutdown ends, and says what it left.
 
-use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, releases_everything};
+use super::scenario::{ON_STACK, Scenario, releases_everything};
 use crate::harness::{Ending, Guest};
 
 const TIMEOUT: f64 = 40.0;
 const STUCK: Scenario =
     Scenario { options: "rd.shutdown.timeout.umount=8 rd.shutdown.timeout=40", ..ON_STACK };
 
-/// The root cannot be unmounted, so its array keeps running.
-const ROOT_HELD: Scenario = Scenario { kernel_lines: &["(vdd): unmounting"], ..STUCK };
+/// The root cannot be unmounted. Its array is free once the mapping on it has lost its key.
+const ROOT_HELD: Scenario =
+    Scenario { kernel_lines: &["(vdd): unmounting", "md0 stopped"], ..STUCK };
 
 #[track_caller]
 fn ends_within(ending: &Ending, seconds: f64) {
@@ -22,23 +23,24 @@ fn says(ending: &Ending, parts: &[&str]) {
     assert!(ours.any(|line| parts.iter().all(|part| line.contains(part))), "no line has {parts:?}");
 }
 
-/// The healthy root is unmounted or read-only before the first wait runs out.
+/// The file systems on the healthy `devices` are unmounted or read-only before any wait runs out.
 #[track_caller]
-fn saves_the_root_first(ending: &Ending) {
+fn saves_first(ending: &Ending, devices: &[&str]) {
     let before = ending.console.split("no answer from").next().unwrap();
-    let is_safe = |line: &str| {
-        line.contains(ROOT_UNMOUNTED)
-            || (line.contains("(dm-1): re-mounted") && line.contains(" ro"))
-    };
-    assert!(before.lines().any(is_safe), "the root waited for storage that is dead");
+    for device in devices {
+        let mut lines = before.lines().filter(|line| line.contains(&format!("EXT4-fs ({device})")));
+        let is_safe = |line: &str| line.contains("unmounting") || line.contains(" ro.");
+        assert!(lines.any(is_safe), "{device} waited for storage that is dead");
+    }
 }
 
 scenarios! {
     dead_nfs: Scenario {
+        base: Guest::small,
         conduct: |ending| {
             ends_within(ending, TIMEOUT);
-            saves_the_root_first(ending);
-            says(ending, &["/net", "may be lost"]);
+            saves_first(ending, &["dm-1", "vdd"]);
+            says(ending.assert_lacks("aside"), &["/net", "may be lost"]);
         },
         ..STUCK
     };
@@ -48,7 +50,7 @@ scenarios! {
         options: "rd.shutdown.timeout.umount=20",
         conduct: |ending| {
             ends_within(ending, 2.5 * 20.0);
-            saves_the_root_first(ending);
+            saves_first(ending, &["dm-1"]);
             for disk in ["sda", "sdb", "sdc", "sdd", "sde"] {
                 says(ending, &[disk, "may be lost"]);
             }
@@ -88,7 +90,7 @@ scenarios! {
             ends_within(ending, TIMEOUT);
             says(ending, &["left mount /oldroot:", "held by the kernel", "data is safe"]);
             says(ending, &["left crypt served:", "held by the kernel"]);
-            says(ending, &["left md md0:", "held by crypt crypt"]);
+            says(ending, &["left crypt crypt:", "held by lvm vg-root"]);
             says(ending, &["the volume keys are wiped"]);
         },
         ..ROOT_HELD

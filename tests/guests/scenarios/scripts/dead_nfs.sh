@@ -2,17 +2,21 @@
 # An NFS server stops answering with data unwritten. Inside its mount lie another, and a healthy disk.
 
 build() {
-    mkdir -p /run/outer /run/inner
-    mount -t tmpfs export /run/outer
-    mount -t tmpfs export /run/inner
-    serve_nfs /run/outer /run/inner
-    nfs /run/outer /net
-    nfs /run/inner /net/deep/inner
-    ext4 /dev/vdd /net/deep/local 32M
-    mkdir /net/deep/inner/memory
-    mount -t tmpfs memory /net/deep/inner/memory
-    hide_nfs_server /run/outer /run/inner
-    sync
+    mkdir -p /export/outer /export/inner
+    mount -t tmpfs export /export/outer
+    mount -t tmpfs export /export/inner
+    serve_nfs /export/outer /export/inner
+    stack
+    for name in outer:/net inner:/net/deep/inner; do
+        mkdir -p "/sysroot${name#*:}"
+        # With nothing cached, every step of a walk asks the server.
+        mount -t nfs -o vers=3,nolock,hard,actimeo=0 "127.0.0.1:/export/${name%:*}" "/sysroot${name#*:}"
+    done
+    ext4 /dev/vdd /sysroot/net/deep/local 32M
+    mkdir /sysroot/net/deep/inner/memory
+    mount -t tmpfs memory /sysroot/net/deep/inner/memory
+    hide_nfs_server /export/outer /export/inner
+    enter_root /sysroot
 }
 
 trouble() {

@@ -6,15 +6,15 @@ build() {
     lvcreate -q -y -L 128M -T vg/pool -V 320M -n thin
     mkfs.xfs -q -K /dev/mapper/vg-thin
     lvcreate -q -y -s -kn -n thinshot vg/thin
-    mkdir /thin /thinshot /origin /snapshot
+    mkdir /thin /thinshot /origin /copy
     mount /dev/mapper/vg-thin /thin
     mount -o nouuid /dev/mapper/vg-thinshot /thinshot
 
     volume origin 16M
     mkfs.vfat /dev/mapper/vg-origin
-    lvcreate -q -y -s -L 16M -n snapshot vg/origin
+    lvcreate -q -y -s -L 16M -n copy vg/origin
     mount /dev/mapper/vg-origin /origin
-    mount /dev/mapper/vg-snapshot /snapshot
+    mount /dev/mapper/vg-copy /copy
 
     volume cached 32M
     lvcreate -q -y --type cache --cachemode writeback -L 16M -n fast vg/cached
@@ -23,7 +23,7 @@ build() {
 }
 
 trouble() {
-    write_data / /thin /thinshot /origin /snapshot /cached
+    write_data / /thin /thinshot /origin /copy /cached
 }
 
 verify() {
@@ -34,7 +34,7 @@ verify() {
         mount_as $thin /dev/mapper/vg-$thin -o nouuid
         has_data $thin /mnt/$thin
     done
-    for fat in origin snapshot; do
+    for fat in origin copy; do
         fsck.vfat -n /dev/mapper/vg-$fat || fault "$fat is dirty"
         mount_as $fat /dev/mapper/vg-$fat
         has_data $fat /mnt/$fat
