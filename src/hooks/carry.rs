@@ -3,18 +3,22 @@
 use super::catalog::{self, Module, Needs};
 pub use super::condition::Moment;
 use super::import::{Importer, add_shortcut, write};
-use super::tree::Tree;
+use super::tree::{Tree, path_of};
 use super::{Obstacle, PRIVATE, SHELL, admit, shipped};
-use crate::text::show;
+use crate::text::{escape, show};
 use anyhow::{Context, Result};
-use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::fs::{self, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 pub const MODULES: &str = "/pivotdown/modules";
 
 /// In an image, holds what belongs at its host's path: put there, it could change the boot.
 pub const OUTER: &str = "/pivotdown/outer";
+
+/// In an image, names the files that [`disguise`] has changed, with a NUL after each.
+const EXECUTABLES: &str = "/pivotdown/executables";
 
 /// Returns the names of those that apply and were copied. A bad one warns and is left out.
 pub fn modules(host: &Tree, importer: &mut Importer, moment: Moment) -> Vec<String> {
@@ -49,6 +53,30 @@ fn copy(host: &Tree, module: &Module, needs: &Needs, importer: &mut Importer) ->
     copied.inspect_err(|_| drop(fs::remove_dir_all(importer.root().join(&target))))
 }
 
+/// Takes the execute permission from all that was copied for an image. A generator would strip
+/// such files, and fail on looking for their interpreters on the host.
+pub fn disguise(image: &Tree) -> Result<()> {
+    let mut record = Vec::new();
+    for path in below(image, Path::new(PRIVATE))? {
+        let status = image.join(&path).symlink_metadata()?;
+        if status.is_file() && status.mode() & 0o111 != 0 {
+            fs::set_permissions(image.join(&path), Permissions::from_mode(status.mode() & 0o666))?;
+            record.extend([path.as_os_str().as_bytes(), b"\0"].concat());
+        }
+    }
+    Ok(write(image, Path::new(EXECUTABLES), &record, 0o644)?)
+}
+
+fn undo_disguise(root: &Tree) -> Result<()> {
+    let Ok(record) = fs::read(root.locate(EXECUTABLES)?) else { return Ok(()) };
+    for path in record.split(|&byte| byte == 0).filter(|path| !path.is_empty()) {
+        let place = root.locate(path_of(path))?;
+        let mode = place.metadata().with_context(|| escape(path))?.mode();
+        fs::set_permissions(place, Permissions::from_mode(mode | (mode & 0o444) >> 2))?;
+    }
+    Ok(root.vacate(EXECUTABLES).map(drop)?)
+}
+
 /// Copies the modules that were packed into `image`, which is the running initramfs.
 pub fn packed(image: &Tree, root: &Tree) -> Result<()> {
     for path in below(image, Path::new(PRIVATE))? {
@@ -65,13 +93,15 @@ pub fn packed(image: &Tree, root: &Tree) -> Result<()> {
 
 /// Takes the modules that were packed into an image out of its unpacked tree.
 pub fn forget_packed(root: &Tree) {
+    let _ = root.locate(EXECUTABLES).and_then(fs::remove_file);
     for folder in [MODULES, OUTER] {
         let _ = root.locate(folder).and_then(fs::remove_dir_all);
     }
 }
 
-/// Puts what waits in [`OUTER`] in its place, wherever `root` has nothing of its own.
+/// Makes packed modules ready to run: what waits in [`OUTER`] goes wherever `root` has nothing.
 pub fn spread(root: &Tree, except: &Path) -> Result<()> {
+    undo_disguise(root)?;
     let outer = Tree::at(root.join(OUTER));
     if !outer.root().exists() {
         return Ok(());
@@ -133,12 +163,15 @@ mod tests {
         let outer = Tree::at(image.join(OUTER));
         let mut importer = Importer::with_outer(Tree::host(), image.clone(), outer);
         assert_eq!(modules(&host, &mut importer, Moment::Pack), ["a"]);
+        disguise(&image).unwrap();
+        assert!(!image.is_executable("/pivotdown/modules/a/run"));
         assert_eq!(image.all_names_in("/").unwrap(), [".pd", "pivotdown"]);
 
         root.put("/etc/group", "its own").link("/bin", "usr/bin");
         packed(&image, &root).unwrap();
         assert_eq!(fs::read(root.join("/etc/passwd")).unwrap(), fs::read("/etc/passwd").unwrap());
         assert_eq!(fs::read(root.join("/etc/group")).unwrap(), b"its own");
+        assert!(root.is_executable("/pivotdown/modules/a/run"));
         assert!(!root.join(SHELL).exists());
         spread(&root, Path::new("")).unwrap();
         assert!(root.join(SHELL).exists());

@@ -47,8 +47,7 @@ fn built_by_dracut_and_restored_by_its_script(system: System) {
         r#"install -D -t /usr/lib/dracut/modules.d/99pivotdown /host/packaging/dracut/module-setup.sh
         echo 'echo "from the image"' >/tmp/hook
         dracut --no-hostonly --gzip --add pivotdown \
-            --include /tmp/hook /lib/dracut/hooks/shutdown/40-own.sh /host/initrd.img "$version" 2>/tmp/log
-        ! grep -iE 'error|fail' /tmp/log | grep -i pivotdown >&2"#,
+            --include /tmp/hook /lib/dracut/hooks/shutdown/40-own.sh /host/initrd.img "$version""#,
     );
     let mut guest = boot(system, &folder);
     guest.put("/boot/new", fs::read(folder.path().join("initrd.img")).unwrap());

@@ -242,7 +242,11 @@ impl Importer {
             library.forget_library_paths();
             let path = Path::new(PRIVATE).join("lib").join(name);
             match fs::read(self.root.join(&path)) {
-                Ok(present) if present == library.bytes => {}
+                Ok(present) if present == library.bytes => {
+                    if !self.root.is_executable(&path) {
+                        missing.push((path, present));
+                    }
+                }
                 Ok(_) => return Ok(false),
                 Err(_) => missing.push((path, library.bytes)),
             }

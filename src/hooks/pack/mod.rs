@@ -64,8 +64,11 @@ impl Pack {
             Importer::with_outer(host.clone(), tree.clone(), Tree::at(tree.join(OUTER)));
         importer.public_only = !secrets;
         let modules = carry::modules(&host, &mut importer, Moment::Pack);
-        importer.add_self(Path::new(STAGE)).context("cannot add the stage")?;
         tree.link_if_missing(COMMAND, Path::new(STAGE))?;
+        carry::disguise(&tree)?;
+        // An importer of its own writes the loader of a dynamic build anew, fit to run at boot.
+        let added = Importer::new(host.clone(), tree.clone()).add_self(Path::new(STAGE));
+        added.context("cannot add the stage")?;
 
         let mut pack = Self { entries: Vec::new(), modules, has_secrets: secrets };
         pack.add_folder(&tree, Path::new("/"))?;
