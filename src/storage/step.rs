@@ -80,7 +80,6 @@ pub enum Operation {
     /// Fail the I/O that waits on a dead disk.
     Cut(Device),
     /// The best for a device that stays: flush it, mark an array clean, wipe a key.
-    /// One that is freed by the wipe above it goes after all.
     Seal(Device),
 }
 

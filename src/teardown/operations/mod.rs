@@ -70,10 +70,6 @@ fn seal(device: &Device) -> Outcome {
         DeviceKind::Md { .. } => md::mark_clean(device),
         _ => {}
     }
-    // A wiped mapping no longer holds what lies below it. The kernel refuses what is still in use.
-    if matches!(device.kind, DeviceKind::Dm { .. } | DeviceKind::Md { .. }) {
-        let _ = remove(device);
-    }
     Ok(flushed?)
 }
 

@@ -1,6 +1,7 @@
 //! Steps on mounts, file systems and swap.
 
 use super::{Failure, Outcome, is_claimed, set};
+use crate::storage::probe::attribute;
 use crate::storage::{Device, DeviceNumber};
 use crate::sys::control::{Command, send};
 use crate::sys::process;
@@ -76,8 +77,11 @@ pub fn reclaim(device: &Device, fstype: &str, must_protect: bool, is_last: bool)
     let point = Path::new(RECLAIMED).join(&device.name);
     fs::create_dir_all(&point)?;
     let attempt = |flags| mount(Some(&device.path()), &point, Some(fstype), flags, NOTHING);
-    // The flag must match its state. Should it have gone meanwhile, read-only changes least.
-    attempt(MsFlags::MS_RDONLY).or_else(|_| attempt(MsFlags::empty()))?;
+    // The flag must match its state, or the kernel warns. ext4 tells that state.
+    let options = attribute(Path::new("/proc/fs/ext4").join(&device.name).join("options"));
+    let is_writable = options.is_some_and(|options| options.starts_with(b"rw"));
+    let first = if is_writable { MsFlags::empty() } else { MsFlags::MS_RDONLY };
+    attempt(first).or_else(|_| attempt(first ^ MsFlags::MS_RDONLY))?;
     let outcome = if must_protect { protect(&point, is_last) } else { settle(&point) };
     unmount(&point)?;
     match outcome {

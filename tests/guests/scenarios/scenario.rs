@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 /// A peer that is still at work after so long counts as hung.
-const PEER_LIMIT: Duration = Duration::from_secs(100);
+const PEER_LIMIT: Duration = Duration::from_secs(60);
 
 /// Who shuts the guest down.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,7 +98,7 @@ impl Scenario {
         let Some(to) = to else { return guest.end_within(Duration::ZERO) };
         guest.begin_hand_over(to, "poweroff");
         let is_peer = matches!(route, Route::Dracut | Route::Systemd);
-        guest.end_within(if is_peer { PEER_LIMIT } else { 2 * PEER_LIMIT })
+        guest.end_within(if is_peer { PEER_LIMIT } else { 3 * PEER_LIMIT })
     }
 
     /// What is wrong, as seen from outside; and the guest that looked at the disks.

@@ -1,11 +1,17 @@
 # shellcheck shell=sh
-# The root is on FUSE. Its daemon runs from the old /usr, and keeps its data on LUKS.
+# The root is on FUSE. Its daemon runs from the initramfs, and keeps its data on LUKS.
 
 build() {
     luks /dev/vdb crypt
     mke2fs -q -t ext4 -O ^has_journal /dev/mapper/crypt 64M
-    daemon bash -c 'exec -a @fuse2fs fuse2fs -f -o allow_other,dev,suid /dev/mapper/crypt /sysroot'
-    await mountpoint -q /sysroot
+    # The C library loads libgcc_s when libfuse ends its threads, and aborts without it.
+    initramfs "$(command -v fuse2fs)" /usr/lib/x86_64-linux-gnu/libgcc_s.so.1
+    mkdir /run/boot/sysroot
+    storage_daemon "$(command -v fuse2fs)" -f -o allow_other,dev,suid /dev/mapper/crypt /sysroot
+    await mountpoint -q /run/boot/sysroot
+    mount --bind /run/boot/sysroot /sysroot
+    umount /run/boot/sysroot
+    leave_initramfs
     image inner /sysroot/inner
     umount /sysroot/inner
     cp /images/inner /sysroot/image

@@ -1,8 +1,13 @@
 # shellcheck shell=sh
-# The root is on iSCSI, with an iscsid from the initramfs.
+# The root is on iSCSI, and iscsid runs from the old /usr.
 
 build() {
-    start_iscsi
+    start_target
+    modprobe -a iscsi_tcp sd_mod
+    echo InitiatorName=iqn.2020-01.test:guest >/etc/iscsi/initiatorname.iscsi
+    : >/etc/iscsi/iscsid.conf
+    daemon iscsid --foreground
+    await grep -q ISCSIADM /proc/net/unix
     iscsi_disk root /dev/vdb
     await test -b /dev/sda
     luks /dev/sda crypt

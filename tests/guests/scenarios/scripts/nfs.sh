@@ -4,7 +4,7 @@
 build() {
     mkdir -p /export/root /export/home
     mount -t tmpfs export /export/root
-    mkfs.vfat /dev/vdb 65536
+    mkfs.vfat -F 16 /dev/vdb 65536
     mount /dev/vdb /export/home
     serve_nfs /export/root /export/home
     nfs /export/root /sysroot

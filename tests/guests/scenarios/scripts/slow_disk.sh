@@ -2,6 +2,9 @@
 # 24 MiB are unwritten, for a disk that takes 1 MiB a second.
 
 trouble() {
+    # QEMU merges what is queued, and pays for a large request with one long silence.
+    echo 64 >/sys/block/vdb/queue/max_sectors_kb
+    echo 8 >/sys/block/vdb/queue/nr_requests
     echo 80 >/proc/sys/vm/dirty_ratio
     echo 70 >/proc/sys/vm/dirty_background_ratio
     echo 0 >/proc/sys/vm/dirty_writeback_centisecs
