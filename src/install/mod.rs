@@ -108,7 +108,6 @@ fn change(
         // A package has been installed over what we wrote, and owns it now.
         record.entries.retain(|entry| !entry.path.starts_with(MODULES));
     }
-    let had_scripts = scripts::are_in(&record);
     record.setup = setup.clone().unwrap_or(record.setup);
 
     let mut editor = Editor { root, record, changes: Vec::new() };
@@ -123,9 +122,7 @@ fn change(
     account.changes.append(&mut editor.changes);
     edited?;
 
-    if files_changed {
-        scripts::register(root, had_scripts, scripts::are_in(&editor.record), account)?;
-    }
+    scripts::register(root, &editor.record, account)?;
     let running = inits::running().ok().filter(|_| is_running(root));
     if running == Some(Init::Systemd) {
         let setup = setup.as_ref().filter(|setup| setup.init == Init::Systemd);

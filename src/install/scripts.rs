@@ -7,6 +7,7 @@ use super::{Account, embedded, is_own, tool};
 use crate::inits::Init;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 
 const SERVICE: &str = "pivotdown-engine";
 const SERVICE_PATH: &str = "/etc/init.d/pivotdown-engine";
@@ -159,16 +160,21 @@ fn sysv_service(root: &Root, setup: &Setup) -> Option<Vec<Item>> {
     Some(items)
 }
 
-pub fn are_in(record: &Record) -> bool {
-    record.entry(SERVICE_PATH).is_some()
+/// Where insserv orders the scripts it makes their links: what to tell it, if they are wrong.
+pub fn registration_due(root: &Root, record: &Record) -> Option<&'static str> {
+    let mut links = fs::read_dir(root.target("/etc/rc0.d")).ok()?.flatten();
+    let is_linked = links.any(|link| link.file_name().as_bytes().ends_with(SERVICE.as_bytes()));
+    let is_wanted = record.entry(SERVICE_PATH).is_some();
+    (has_insserv(root) && !has_openrc(root) && is_linked != is_wanted).then_some(if is_wanted {
+        "defaults"
+    } else {
+        "remove"
+    })
 }
 
-/// Where insserv orders the scripts, it makes their links and must be told of each change.
-pub fn register(root: &Root, had: bool, has: bool, account: &mut Account) -> Result<()> {
-    if !(had || has) || !has_insserv(root) || has_openrc(root) {
-        return Ok(());
-    }
-    let arguments = [SERVICE, if has { "defaults" } else { "remove" }];
+pub fn register(root: &Root, record: &Record, account: &mut Account) -> Result<()> {
+    let Some(verb) = registration_due(root, record) else { return Ok(()) };
+    let arguments = [SERVICE, verb];
     let line = format!("update-rc.d {}", arguments.join(" "));
     if is_own(root) {
         tool("update-rc.d", &arguments)?;

@@ -3,6 +3,7 @@
 use super::edit::is_intact;
 use super::record::{Record, Setup};
 use super::root::Root;
+use super::scripts;
 use super::systemd::{DROP_IN, ENGINE, RESTORE, RIVALS, Unit};
 use crate::inits::{self, Init};
 use anyhow::Result;
@@ -51,6 +52,9 @@ pub fn status() -> Result<Status> {
             } else {
                 let changed = record.entries.iter().filter(|entry| !is_intact(&root, entry));
                 problems.extend(changed.map(|entry| format!("{} is gone or changed", entry.path)));
+                if scripts::registration_due(&root, record).is_some() {
+                    problems.push("/etc/rc0.d has no link to the engine's script".into());
+                }
             }
         }
     }

@@ -105,7 +105,9 @@ fn log_in(guest: &mut Guest, user: &str) {
 #[test]
 fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-    guest.run("pivotdown install --shutdown-command; useradd -m -p '' -s /bin/bash ann");
+    guest.run("pivotdown install --shutdown-command");
+    guest
+        .run("echo ann:x:1000:100::/:/bin/bash >>/etc/passwd; echo ann::20000:::::: >>/etc/shadow");
     log_in(&mut guest, "root");
     guest.expect("root@guest:~# ");
     guest.type_line("shutdown -r +4 new disks &");

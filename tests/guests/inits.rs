@@ -1,6 +1,6 @@
 //! `install --engine` under the inits other than systemd, from Debian's packages.
 
-use crate::harness::{Action, Ending, Guest};
+use crate::harness::{Action, Ending, Guest, Root, System, recipe};
 
 const RELEASED: &str = "pivotdown: released everything";
 
@@ -186,6 +186,50 @@ fn dinit_s_call_is_accepted() {
 fn dinit_s_other_calls_are_accepted() {
     called_as_by_dinit("-p", Action::PowerOff);
     called_as_by_dinit("-r", Action::Reboot);
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_lost_link_of_insserv_s_is_found_and_mended() {
+    let mut guest = Init::Sysvinit.start_with_engine();
+    let finding = "no link to the engine's script";
+    assert!(!guest.try_run("pivotdown check").text.contains(finding));
+    assert!(
+        guest.try_run("rm /etc/rc[06].d/*pivotdown-engine; pivotdown check").text.contains(finding)
+    );
+    assert_eq!(guest.run("pivotdown install"), "ran update-rc.d pivotdown-engine defaults");
+    assert_engine_ran(Init::Sysvinit, &guest.shut_down("poweroff"));
+}
+
+/// The small guest has no udev, no boot scripts and no image to restore, and its /usr is apart.
+#[test]
+#[ignore = "slow"]
+fn a_whole_debian_under_sysvinit_restores_its_image_and_releases_the_stack() {
+    let files = recipe("packages@sysvinit-core,initscripts,systemd-sysv-").join("files.tar");
+    let mut guest = Guest::full(System::Debian13, Root::Stack).start();
+    guest.put("/tmp/files.tar", std::fs::read(files).unwrap());
+    // The harness needs its agent, and waits for a boot with systemctl.
+    guest.put("/usr/local/bin/systemctl", "#!/bin/sh\n");
+    guest.put(
+        "/agent",
+        "#!/bin/sh\nexec <>/dev/ttyS1 >&0 2>&0; stty raw -echo; echo 'guest: ready'; cat | sh",
+    );
+    guest.run(
+        "tar -xf /tmp/files.tar -C / --keep-directory-symlink; find /etc/rc?.d -xtype l -delete",
+    );
+    guest.run("echo ag:2:once:/agent >>/etc/inittab");
+    let mut guest = guest.shut_down("/usr/bin/systemctl poweroff").boot_again();
+    guest.run("test -p /run/initctl; pidof systemd-udevd udevd; pivotdown install --engine");
+    let image = "/etc/pivotdown/modules/image";
+    guest.put(&format!("{image}/manifest"), "phase = pre-shutdown\n");
+    guest.put(
+        &format!("{image}/run"),
+        "#!/bin/sh\ntest -e /lib/dracut-lib.sh && echo in the image\n",
+    );
+    let mut ending = guest.shut_down("poweroff");
+    ending.assert_action(Action::PowerOff).assert_order(&["image: in the image", RELEASED]);
+    ending.assert_stack_released().assert_lacks("pivotdown: left");
+    ending.inspect().run("stack_is_clean; ext4_is_clean /dev/vda2");
 }
 
 #[test]
