@@ -6,7 +6,7 @@ use serde_json::Value;
 const PIVOT: &str = "changed into root pivot";
 const RELEASED: &str = "pivotdown: released everything";
 
-const FAT_BOOT: &str = "mkfs.vfat /dev/vda 65536 >/dev/null; mount /dev/vda /boot";
+const FAT_BOOT: &str = "mkfs.vfat -F 16 /dev/vda 65536 >/dev/null; mount /dev/vda /boot";
 
 /// A module whose `run` is `script`.
 fn add_hook(guest: &mut Guest, name: &str, manifest: &str, script: &str) {
@@ -21,6 +21,7 @@ fn json(guest: &mut Guest, command: &str) -> Value {
 
 /// Makes the guest that `Ending::inspect` started the next boot of the system on `root`.
 fn adopt(guest: &mut Guest, root: &str) {
+    guest.add_executable();
     guest.run(&format!(
         "mount {root} /mnt; mkdir -p /var/lib/pivotdown
          mount --bind /mnt/var/lib/pivotdown /var/lib/pivotdown"
@@ -168,7 +169,9 @@ fn a_dead_place_costs_no_more_than_the_limit() {
 #[ignore = "slow"]
 fn a_full_place_is_left_clean_and_a_forged_report_is_refused() {
     let mut guest = Guest::small().on_stack().start();
-    guest.run("mkfs.vfat /dev/vda 1024; mount /dev/vda /boot; cat /dev/zero >/boot/fill || true");
+    guest.run(
+        "mkfs.vfat -F 12 /dev/vda 1024; mount /dev/vda /boot; cat /dev/zero >/boot/fill || true",
+    );
     guest.run("root_minimal");
     let mut ending = guest.hand_over(To::Stage, "poweroff");
     ending.assert_action(Action::PowerOff).assert_shows("No space left on device");
@@ -203,7 +206,9 @@ fn the_report_reaches_a_partition_that_is_not_mounted_and_a_subvolume() {
     let subvolume = "mkdir -p /data; mount -o subvol=own /dev/vda /data; mkdir -p /data/reports";
     let make_subvolume = "modprobe btrfs; mkfs.btrfs -q /dev/vda; mount /dev/vda /mnt
          btrfs subvolume create /mnt/own; umount /mnt; options rd.shutdown.report=/data/reports";
-    for (make, offer) in [("mkfs.vfat /dev/vda 65536", unmounted), (make_subvolume, subvolume)] {
+    for (make, offer) in
+        [("mkfs.vfat -F 16 /dev/vda 65536", unmounted), (make_subvolume, subvolume)]
+    {
         let mut guest = Guest::small().on_stack().start();
         guest.run(&format!("{make}; {offer}; root_minimal"));
         let mut guest = next_boot_on_stack(&mut guest.hand_over(To::Stage, "poweroff"));
