@@ -83,9 +83,17 @@ pub fn judge(boot: &str, awaited: &Awaited, found: Result<Found>) -> State {
     let reject =
         |cause| missing(Reason::Rejected, format!("the one in {place} was refused: {cause}"));
     match found {
-        Ok(Found::Envelope(envelope)) if envelope.boot == boot => envelope
-            .open(&awaited.key)
-            .map_or_else(|error| reject(error.to_string()), State::Reported),
+        Ok(Found::Envelope(envelope)) if envelope.boot == boot => match envelope.open(&awaited.key)
+        {
+            Ok(mut record) => {
+                // The engine or the minimal root went on without the image, and knew nothing of it.
+                if let Progress::RestoreFailed(cause) = &awaited.progress {
+                    record.report.problems.insert(0, format!("restore failed: {cause}"));
+                }
+                State::Reported(record)
+            }
+            Err(error) => reject(error.to_string()),
+        },
         // An older one that could not be removed, or that of another system on this machine.
         Ok(Found::Envelope(_) | Found::Nothing) => explain_absence(awaited),
         Ok(Found::Junk(cause)) => reject(cause),

@@ -112,6 +112,16 @@ fn the_report_of_another_boot_never_passes_for_this_one() {
 }
 
 #[test]
+fn a_shutdown_after_a_failed_restore_is_not_called_clean() {
+    let awaited = awaited(Progress::RestoreFailed("it is cut".into()));
+    let clean = Report::new(Action::Halt);
+    let bytes = seal_to_fit(&clean, BOOT, &awaited.key, file::MOST_BYTES).unwrap();
+    let State::Reported(record) = judge_bytes(&awaited, &bytes) else { panic!() };
+    assert_eq!(record.verdict(), Verdict::Troubled);
+    assert_eq!(record.report.problems, ["restore failed: it is cut"]);
+}
+
+#[test]
 fn a_missing_report_is_explained() {
     for (progress, reason, words) in [
         (Progress::Running, Reason::NotReached, "as far as restore"),
@@ -242,4 +252,18 @@ fn a_folder_is_found_from_the_top_of_its_file_system() {
     let inside = survey.volume(&folder).unwrap().inside;
     assert_eq!(Path::new(&inside), Path::new("/deploy").join(folder.strip_prefix("/").unwrap()));
     assert_eq!(survey.volume(&folder.join("no")).unwrap_err().to_string(), "no such folder");
+}
+
+/// The samples are from a real shutdown. A release must read what the one before it left.
+#[test]
+fn the_stored_sample_of_format_1_is_still_read() {
+    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/inspect/format-1");
+    let entry =
+        |name| serde_json::from_slice::<Entry>(&fs::read(samples.join(name)).unwrap()).unwrap();
+    let Entry { boot, state: State::Awaited(awaited), .. } = entry("awaited.json") else {
+        panic!()
+    };
+    let state = judge(&boot, &awaited, Ok(Found::from(file::read(&samples))));
+    assert!(matches!(state, State::Reported(_)), "{state:?}");
+    assert_eq!(state, entry("reported.json").state);
 }

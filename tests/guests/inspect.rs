@@ -306,10 +306,15 @@ fn check_foresees_each_other_missed_pivot() {
 fn check_foresees_a_shell_and_a_refused_hook() {
     let mut guest = installed();
     add_hook(&mut guest, "open", "phase = shutdown", "echo 'the open hook ran' >/dev/kmsg");
-    guest.run("chmod 777 /etc/pivotdown/modules/open/run; options rd.break=shutdown");
+    guest.run(
+        "chmod 777 /etc/pivotdown/modules/open/run; cd /tmp; mkdir -p etc/cmdline.d
+         echo rd.break=shutdown rd.shutdown.repot=off >etc/cmdline.d/debug.conf
+         image=$(echo /boot/initrd.img-*); find etc | cpio -o -H newc --quiet | gzip >>$image",
+    );
     let check = guest.try_run("pivotdown check");
     assert_eq!(check.status, 1);
     assert_has(&check.text, &["open is refused", "will stall the shutdown", "will pivot, but"]);
+    assert_has(&check.text, &["the image's /etc/cmdline.d/debug.conf:1", "rd.shutdown.report?"]);
     guest.begin_shut_down("systemctl poweroff");
     guest.expect(RELEASED);
     guest.expect("# ");

@@ -1,5 +1,6 @@
 //! Asks `restore`, `install` and the hooks the questions that they will ask themselves.
 
+use super::baked::Baked;
 use crate::image::{MOST_BYTES, Selection};
 use crate::inspect::hooks::Hooks;
 use crate::inspect::within;
@@ -65,6 +66,10 @@ impl Facts {
         };
         let image_reads =
             matches!(rehearsal, Rehearsal::Reads { needs, limit, .. } if needs <= limit);
+        let hooks = Hooks::list(&request, &options, image_reads.then_some(IMAGE_PATIENCE));
+        let baked = image_reads.then(|| within(IMAGE_PATIENCE, || baked(&request, &options)));
+        let with_baked = baked.flatten().and_then(|baked| baked.load(request.root()));
+        let (options, warnings) = with_baked.unwrap_or((options, warnings));
         let place = records::find_place(&options);
         Self {
             is_root: crate::inspect::is_root(),
@@ -74,7 +79,7 @@ impl Facts {
                 .iter()
                 .find(|maker| is_installed(maker.0))
                 .map(|maker| maker.1),
-            hooks: Hooks::list(&request, &options, image_reads.then_some(IMAGE_PATIENCE)),
+            hooks,
             report_place: place.map(|place| place.to_string()).map_err(|error| error.to_string()),
             why_wanted,
             options,
@@ -104,6 +109,13 @@ fn rehearse(request: &Request, options: &Options) -> Rehearsal {
         }
     });
     rehearsal.unwrap_or_else(|error| Rehearsal::Fails(format!("{error:#}")))
+}
+
+fn baked(request: &Request, options: &Options) -> Baked {
+    match request.source(options) {
+        Ok(Source::Image(image, selection)) => Baked::read(&image, selection).unwrap_or_default(),
+        _ => Baked::default(),
+    }
 }
 
 fn is_installed(program: &str) -> bool {

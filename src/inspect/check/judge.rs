@@ -1,5 +1,6 @@
 //! Turns facts into findings. No I/O.
 
+use super::baked::IN_IMAGE;
 use super::facts::{Facts, IMAGE_PATIENCE, Rehearsal};
 use super::{Finding, Level, Outlook};
 use crate::inits::Init;
@@ -8,6 +9,8 @@ use crate::options::{OnFailure, ReportPlace, Warning};
 const EDIT_OPTIONS: &str = "sudoedit /etc/pivotdown.conf";
 const USE_MINIMAL_ROOT: &str = "echo rd.shutdown.root=minimal >>/etc/pivotdown.conf";
 const CHOOSE_A_PLACE: &str = "echo rd.shutdown.report=DIR >>/etc/pivotdown.conf";
+const DISARM: &str = "take it out of /etc/pivotdown.conf, the kernel command line, \
+                      /run/initramfs/cmdline.d or the image";
 
 pub fn judge(facts: &Facts) -> Outlook {
     let mut judge = Judge { facts, findings: Vec::new() };
@@ -164,26 +167,24 @@ impl Judge<'_> {
 
     fn shell(&mut self) {
         let options = &self.facts.options;
-        let find = "grep -rs 'rd\\.\\(break\\|shell\\)' /proc/cmdline /etc/pivotdown.conf /run/initramfs/cmdline.d";
         let point =
             [(options.break_pre_shutdown, "pre-shutdown"), (options.break_shutdown, "shutdown")]
                 .into_iter()
                 .find_map(|(is_set, point)| is_set.then_some(point));
-        let remedy = format!("remove it from the file that this names: {find}");
         match (point, options.wants_shell()) {
             (Some(point), true) => {
                 let text = format!(
                     "rd.break={point} will stall the shutdown until someone leaves the shell"
                 );
-                self.add(self.fault_level(), "shell", text, &remedy);
+                self.add(self.fault_level(), "shell", text, DISARM);
             }
             (Some(point), false) => {
                 let text = format!("rd.break={point} is set, though rd.shell=0 forbids the shell");
-                self.add(Level::Warning, "shell", text, &remedy);
+                self.add(Level::Warning, "shell", text, DISARM);
             }
             (None, true) => {
                 let text = "rd.shell will open a shell if the final action fails";
-                self.add(Level::Warning, "shell", text, &remedy);
+                self.add(Level::Warning, "shell", text, DISARM);
             }
             (None, false) => self.ok("shell", "none is armed"),
         }
@@ -215,6 +216,9 @@ fn edit(warning: &Warning) -> String {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte);
     match &*warning.file {
         "/proc/cmdline" => "change the kernel command line in the boot loader".into(),
+        file if file.starts_with(IN_IMAGE) => {
+            "mend dracut's kernel_cmdline, then dracut --force".into()
+        }
         file if file.bytes().all(is_plain) => format!("sudoedit {file}"),
         // People paste these commands.
         file => format!("sudoedit '{}'", file.replace('\'', r"'\''")),

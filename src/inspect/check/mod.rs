@@ -1,5 +1,6 @@
 //! Whether the next shutdown will do what this machine needs.
 
+mod baked;
 mod facts;
 mod judge;
 
