@@ -4,6 +4,7 @@ use super::baked::IN_IMAGE;
 use super::facts::{Facts, IMAGE_PATIENCE, Rehearsal};
 use super::{Finding, Level, Outlook};
 use crate::inits::Init;
+use crate::install::Fault;
 use crate::options::{OnFailure, ReportPlace, Warning};
 
 const EDIT_OPTIONS: &str = "sudoedit /etc/pivotdown.conf";
@@ -61,8 +62,8 @@ impl Judge<'_> {
             Ok(status) => status,
             Err(cause) => return self.add(level, "install", cause, "pivotdown install"),
         };
-        for fault in &status.faults {
-            self.add(level, "install", &fault.problem, &fault.remedy);
+        for Fault { problem, remedy } in &status.faults {
+            self.add(level, "install", problem, remedy);
         }
         if let (Some(init), true) = (status.init, status.faults.is_empty()) {
             let engine = if status.engine { ", with the engine" } else { "" };
