@@ -58,7 +58,7 @@ fn parts() -> Result<[(&'static str, String); 6]> {
         ("@VERSION@", env!("CARGO_PKG_VERSION").to_owned()),
         ("@COMMANDS@", commands.map(section).collect()),
         ("@SHUTDOWN_OPTIONS@", options.map(item).collect()),
-        ("@SHUTDOWN_EXAMPLES@", examples(shutdown)),
+        ("@SHUTDOWN_EXAMPLES@", examples(shutdown).replace("\nshutdown", "\npivotdown shutdown")),
         ("@SETTINGS@", settings()),
     ])
 }

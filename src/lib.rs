@@ -1,5 +1,7 @@
 //! The last program a Linux machine runs. `docs/architecture.md` is the map of this crate.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+
 mod action;
 mod cli;
 mod hooks;

@@ -3,7 +3,7 @@
 %global __os_install_post %{nil}
 %global _build_id_links none
 %global _buildhost localhost
-%global _binary_payload w6.xzdio
+%global _binary_payload w6.gzdio
 %global use_source_date_epoch_as_buildtime 1
 %global clamp_mtime_to_source_date_epoch 1
 

@@ -11,6 +11,7 @@ mod images;
 mod inits;
 mod inspect;
 mod install;
+mod manual;
 mod modules;
 mod packages;
 mod restore;

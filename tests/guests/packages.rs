@@ -1,6 +1,6 @@
 //! The packages, and `cargo install`, on stock Debian.
 
-use crate::harness::{Action, Ending, Guest, Root, System, executable, shown};
+use crate::harness::{Action, Ending, Guest, Root, System, executable, output_of, shown};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,13 +10,6 @@ const RELEASED: &str = "pivotdown: released everything";
 const BY_SYSTEMD: &str = "systemd-shutdown[1]: ";
 const BY_DRACUT: &str = "dracut: Disassembling device-mapper devices";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-#[track_caller]
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
-}
 
 fn package(format: &str, revision: &str) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
@@ -129,7 +122,8 @@ fn the_rpm_is_installed_upgraded_and_erased() {
     guest.put("/run/2.rpm", second);
     let is_enabled = "test -e /etc/systemd/system/sysinit.target.wants/pivotdown.service";
     // Debian's /bin/sh is not in rpm's database.
-    guest.run(&format!("mount -o remount,rw /usr; rpm --install --nodeps /run/1.rpm; {is_enabled}"));
+    guest
+        .run(&format!("mount -o remount,rw /usr; rpm --install --nodeps /run/1.rpm; {is_enabled}"));
     guest.run(&format!("rpm --upgrade --nodeps /run/2.rpm; {is_enabled}"));
     assert_eq!(guest.run("rpm --verify --nodeps pivotdown"), "");
     guest.run("rpm --erase pivotdown");
@@ -142,7 +136,7 @@ fn cargo_install(prepare: impl FnOnce(&Path) -> [String; 2]) -> Vec<u8> {
     let source = prepare(folder.path());
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(folder.path()).args(["install", "--locked", "--root", "."]).args(source);
-    output_of(cargo.arg("--target-dir").arg(build_folder()).args(["--bin", "pivotdown", "pivotdown"]));
+    output_of(cargo.arg("--target-dir").arg(build_folder()).arg("pivotdown"));
     fs::read(folder.path().join("bin/pivotdown")).unwrap()
 }
 

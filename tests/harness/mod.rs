@@ -7,6 +7,7 @@ mod cache;
 mod ending;
 mod guest;
 mod machine;
+mod manual;
 mod monitor;
 mod serial;
 mod setup;
@@ -15,6 +16,7 @@ pub use cache::{in_chroot, in_tree_of, recipe};
 pub use ending::{Action, Ending};
 pub use guest::{Guest, Output, To};
 pub use machine::accelerator;
+pub use manual::shown;
 pub use setup::{Root, Setup, System};
 
 use std::path::PathBuf;
@@ -34,7 +36,7 @@ pub fn quote(text: &str) -> String {
 }
 
 /// Runs a command on the host and returns what it printed.
-fn output_of(command: &mut Command) -> String {
+pub fn output_of(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| {
         panic!("{command:?}: {error}; scripts/test installs what guests need")
     });
