@@ -16,13 +16,15 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 fn main() -> Result<()> {
-    let share = PathBuf::from(env::args_os().nth(1).context("usage: manual FOLDER")?);
+    let (share, date) =
+        env::args_os().nth(1).zip(env::args_os().nth(2)).context("usage: manual FOLDER DATE")?;
+    let (share, date) = (PathBuf::from(share), date.display().to_string());
     for (shell, path) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command(), "pivotdown", &mut script);
         write(&share.join(path), &script)?;
     }
-    let parts = parts()?;
+    let parts = parts(date)?;
     for template in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging/man"))? {
         let template = template?.path();
         let mut page = fs::read_to_string(&template)?;
@@ -42,19 +44,15 @@ fn write(path: &Path, content: &[u8]) -> Result<()> {
 }
 
 /// What stands for each `@NAME@` of a page.
-fn parts() -> Result<[(&'static str, String); 6]> {
+fn parts(date: String) -> Result<[(&'static str, String); 6]> {
     let mut program = command();
     program.build();
     let shutdown = program.find_subcommand("shutdown").context("there is no shutdown command")?;
     let commands =
         program.get_subcommands().filter(|it| !it.is_hide_set() && it.get_name() != "help");
     let options = shutdown.get_arguments().filter(|it| !it.is_hide_set() && !it.is_positional());
-    let time = match env::var("SOURCE_DATE_EPOCH") {
-        Ok(seconds) => jiff::Timestamp::from_second(seconds.parse()?)?,
-        Err(_) => jiff::Timestamp::now(),
-    };
     Ok([
-        ("@DATE@", time.strftime("%F").to_string()),
+        ("@DATE@", date),
         ("@VERSION@", env!("CARGO_PKG_VERSION").to_owned()),
         ("@COMMANDS@", commands.map(section).collect()),
         ("@SHUTDOWN_OPTIONS@", options.map(item).collect()),
