@@ -46,7 +46,7 @@ fn built_by_dracut_and_restored_by_its_script(system: System) {
         system,
         r#"install -D -t /usr/lib/dracut/modules.d/99pivotdown /host/packaging/dracut/module-setup.sh
         echo 'echo "from the image"' >/tmp/hook
-        dracut --no-hostonly --gzip --add pivotdown \
+        dracut --no-hostonly --mdadmconf --compress "gzip -1" --add pivotdown \
             --include /tmp/hook /lib/dracut/hooks/shutdown/40-own.sh /host/initrd.img "$version""#,
     );
     let mut guest = boot(system, &folder);
