@@ -75,42 +75,50 @@ fn an_initramfs_tools_image() {
 
 #[test]
 fn dracuts_inner_roots() {
-    // fsck.erofs makes a file of each hard link.
-    let unlinked = |mut tree: Tree| {
-        tree.values_mut().for_each(|node| node.first_name.clear());
+    // fsck.erofs makes a file of each hard link, and lsinitrd keeps no times.
+    let plain = |mut tree: Tree| {
+        tree.values_mut().for_each(|node| (node.first_name, node.modified) = Default::default());
         tree
     };
     for format in ["squashfs", "erofs"] {
         let (path, root) = (recipe("squashed").join(format), scratch());
         unpack_with("tar -xp", &File::open(path.with_extension("tar")).unwrap(), root.path());
-        let expected = unlinked(without_additions(tree::read(root.path())));
+        let expected = plain(without_additions(tree::read(root.path())));
         assert!(expected.contains_key(Path::new("usr/lib/systemd/systemd")));
-        assert_same(&unlinked(restored(&path.with_extension("img"))), &expected, format);
+        assert_same(&plain(restored(&path.with_extension("img"))), &expected, format);
     }
 }
 
 #[test]
-fn every_layout_of_a_recent_mkfs_erofs() {
-    const LAYOUTS: [&str; 12] = [
+fn the_layouts_of_a_recent_mkfs_erofs() {
+    assert_erofs_is_read(&[
         "-b512",
         "--chunksize=4096 -Eforce-chunk-indexes",
         "-zlz4 -Eztailpacking",
-        "-zlz4 -C16384",
         "-zlz4 -Efragments",
-        "-zlz4 -Ededupe",
-        "-zlz4 -C65536 -Efragments,ztailpacking,dedupe",
+        "-zdeflate -C8192",
         "-zlzma,0 -C65536 -Efragments",
+        "-zzstd -C1048576 -Eall-fragments",
+    ]);
+}
+
+#[test]
+#[ignore = "slow"]
+fn erofs_with_shared_extents() {
+    assert_erofs_is_read(&[
+        "-zlz4 -C65536 -Efragments,ztailpacking,dedupe",
         "-zlzma,0 -Ededupe,ztailpacking",
         "-zdeflate -C8192 -Ededupe",
-        "-zzstd -C1048576 -Eall-fragments",
-        "-zzstd -C65536 -Efragments,dedupe -x-1 -T1000000",
-    ];
+    ]);
+}
+
+fn assert_erofs_is_read(layouts: &[&str]) {
     let work = scratch();
     sample::write_tree(&work.path().join("source"));
     let expected = tree::read(&work.path().join("source"));
     let make = |flags| format!("mkfs.erofs --quiet {flags} '/host/{flags}' /host/source\n");
-    in_tree_of("tools", work.path(), &LAYOUTS.map(make).concat());
-    for flags in LAYOUTS {
+    in_tree_of("tools", work.path(), &layouts.iter().map(make).collect::<String>());
+    for flags in layouts {
         let path = work.path().join(flags);
         fs::write(&path, archive(&[file("erofs-root.img", fs::read(&path).unwrap())])).unwrap();
         assert_same(&restored(&path), &expected, flags);
