@@ -71,11 +71,11 @@ impl Summary {
             count => log::info!("{count} keys in the kernel keyring refuse to be destroyed"),
         }
         self.end_phase("keys");
-        self.tell(scope);
+        self.tell(scope, teardown.has_lost_data());
         records::keep(&self.report, options, &mut || link.pulse());
     }
 
-    fn tell(&self, scope: &str) {
+    fn tell(&self, scope: &str, has_lost: bool) {
         let Report { action, left, keys, .. } = &self.report;
         left.iter().take(MOST_LINES).for_each(|leftover| log::error!("left {leftover}"));
         if *keys == Keys::Left {
@@ -84,6 +84,9 @@ impl Summary {
         let time = self.started.elapsed().as_millis();
         let wiped = if *keys == Keys::Wiped { "; the volume keys are wiped" } else { "" };
         match left.len() {
+            0 if has_lost => {
+                log::error!("released {scope} in {time} ms, but data may be lost; {action}")
+            }
             0 => log::info!("released {scope} in {time} ms; {action}"),
             count => log::error!("{count} not released after {time} ms{wiped}; {action}"),
         }

@@ -131,13 +131,20 @@ impl<M: Machine> Teardown<M> {
         }
         let unwritten = self.progress.sample(&mut self.machine);
         for job in self.jobs.values_mut().filter(|job| is_slow(job)) {
-            let mut is_writing = false;
-            if job.started.is_some_and(|started| now < started + LONGEST_BUSYWORK) {
-                for disk in job.disks() {
-                    is_writing |= self.progress.is_writing(&mut self.machine, disk);
-                }
-            }
-            if unwritten.is_some() || is_writing {
+            let answers: Vec<Option<bool>> =
+                job.disks().map(|disk| self.progress.is_writing(&mut self.machine, disk)).collect();
+            let is_writing = answers.contains(&Some(true));
+            // What other disks write, or drop when they are cut off, says nothing of a job's own.
+            let may_be_its_data = answers.is_empty()
+                || answers.contains(&None)
+                || matches!(job.step().operation, Operation::Swapoff(_));
+            let is_young = job.started.is_some_and(|started| now < started + LONGEST_BUSYWORK);
+            let has_progressed = if unwritten.is_some() {
+                is_writing || may_be_its_data
+            } else {
+                is_writing && is_young
+            };
+            if has_progressed {
                 (job.progressed, self.last_progress) = (now, now);
             }
         }
@@ -152,17 +159,23 @@ impl<M: Machine> Teardown<M> {
     /// Gives up the jobs whose time is over. Returns those of the current round.
     fn expire(&mut self, now: Duration) -> Vec<usize> {
         let mut expired = Vec::new();
+        let mut nearly = Vec::new();
         let mut silent = Vec::new();
         for (&id, job) in self.jobs.iter().filter(|(_, job)| !job.is_abandoned) {
             if job.started.is_none() && !job.is_late {
                 continue;
             }
             let silence = now - job.progressed;
-            if self.limit(job).is_some_and(|limit| silence >= limit) {
-                expired.push(id);
-            } else if silence >= NOTICE && !job.is_announced {
-                silent.push(id);
+            match self.limit(job) {
+                Some(limit) if silence >= limit => expired.push(id),
+                Some(limit) if silence >= limit - limit / 10 => nearly.push(id),
+                _ if silence >= NOTICE && !job.is_announced => silent.push(id),
+                _ => {}
             }
+        }
+        // Cutting one off drops its dirty pages, which would look like progress to the others.
+        if !expired.is_empty() {
+            expired.append(&mut nearly);
         }
         if let Some(first) = silent.first() {
             log::info!("waiting for {}{}", self.jobs[first].name(), and_more(silent.len()));

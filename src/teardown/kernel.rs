@@ -62,11 +62,12 @@ impl Machine for Kernel<'_> {
         unwritten(&text_attribute("/proc/meminfo").unwrap_or_default())
     }
 
-    fn writes(&mut self, disk: &Device) -> u64 {
-        let counts = text_attribute(disk.sysfs().join("stat")).unwrap_or_default();
-        // Writes, discards and flushes.
+    fn writes(&mut self, disk: &Device) -> Option<u64> {
+        text_attribute(disk.sysfs().join("queue/iostats")).filter(|counts| counts != "0")?;
+        let counts = text_attribute(disk.sysfs().join("stat"))?;
+        // Writes, discards and flushes. Some drivers count nothing, whatever they are set to.
         let count = |field| counts.split_ascii_whitespace().nth(field)?.parse::<u64>().ok();
-        [4, 11, 15].into_iter().filter_map(count).sum()
+        Some([4, 11, 15].into_iter().filter_map(count).sum()).filter(|&sum| sum > 0)
     }
 
     fn pulse(&self) {

@@ -23,8 +23,8 @@ pub trait Machine {
     fn abandon(&mut self, job: JobId);
     /// The KiB that still have to reach a disk, or to come back from swap.
     fn unwritten(&mut self) -> u64;
-    /// A count that grows whenever `disk` completes a write.
-    fn writes(&mut self, disk: &Device) -> u64;
+    /// A count that grows whenever `disk` completes a write. `None` if it keeps none.
+    fn writes(&mut self, disk: &Device) -> Option<u64>;
     /// Says that the shutdown is on its way to an end.
     fn pulse(&self);
 }

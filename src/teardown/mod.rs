@@ -128,6 +128,10 @@ impl<M: Machine> Teardown<M> {
         }
     }
 
+    pub fn has_lost_data(&self) -> bool {
+        !self.memory.lost.is_empty()
+    }
+
     /// What the next teardown of this shutdown should know.
     pub fn into_memory(mut self) -> Memory {
         self.forget_what_was_tried();

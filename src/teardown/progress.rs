@@ -11,7 +11,7 @@ pub struct Progress {
     is_stale: bool,
     writes: HashMap<DeviceNumber, u64>,
     /// The answers since the last sample.
-    writing: HashMap<DeviceNumber, bool>,
+    writing: HashMap<DeviceNumber, Option<bool>>,
 }
 
 impl Progress {
@@ -31,11 +31,11 @@ impl Progress {
         self.is_stale = true;
     }
 
-    /// Whether `disk` has completed a write since it was last asked.
-    pub fn is_writing(&mut self, machine: &mut impl Machine, disk: &Device) -> bool {
+    /// Whether `disk` has completed a write since it was last asked. `None` if that is unknown.
+    pub fn is_writing(&mut self, machine: &mut impl Machine, disk: &Device) -> Option<bool> {
         *self.writing.entry(disk.number).or_insert_with(|| {
-            let writes = machine.writes(disk);
-            self.writes.insert(disk.number, writes).is_some_and(|before| writes > before)
+            let writes = machine.writes(disk)?;
+            Some(writes > self.writes.insert(disk.number, writes)?)
         })
     }
 }

@@ -207,8 +207,8 @@ impl Machine for Simulator {
         writing.map(|running| (running.end - self.now).as_millis() as u64).sum()
     }
 
-    fn writes(&mut self, _: &Device) -> u64 {
-        0
+    fn writes(&mut self, _: &Device) -> Option<u64> {
+        None
     }
 
     fn pulse(&self) {}
