@@ -5,10 +5,12 @@
 
 use super::machine::{Event, Failure, JobId, Outcome};
 use super::operations;
-use crate::storage::Plan;
+use crate::storage::probe::text_attribute;
+use crate::storage::{Operation, Plan};
 use crate::sys::isolate::is_readable;
 use crate::sys::process;
 use nix::fcntl::OFlag;
+use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{Pid, getpid, pipe2};
@@ -16,6 +18,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::rc::Rc;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 /// With jobs queued, workers are added once those at work have all taken this long.
@@ -47,6 +50,8 @@ struct Round {
     /// Jobs in the pipe, as far as we have heard.
     queued: usize,
     crew: Vec<Pid>,
+    /// How many are hired without waiting to see whether they are needed.
+    first_crew: usize,
 }
 
 impl Workers {
@@ -63,7 +68,13 @@ impl Workers {
 
     pub fn begin_round(&mut self, plan: Rc<Plan>, first: JobId) {
         let (backlog, crew) = (VecDeque::new(), Vec::new());
-        self.round = Some(Round { plan, first, queue: pipe(), backlog, queued: 0, crew });
+        // Removing a device is sleep for several times as long as a fork takes. The square root
+        // balances the two.
+        let removals =
+            plan.steps.iter().filter(|step| matches!(step.operation, Operation::Remove(_)));
+        let first_crew = (3 * removals.count().saturating_sub(4)).isqrt().clamp(1, MOST_WHILE_SLOW);
+        self.round =
+            Some(Round { plan, first, queue: pipe(), backlog, queued: 0, crew, first_crew });
     }
 
     pub fn submit(&mut self, job: JobId) {
@@ -113,14 +124,17 @@ impl Workers {
         let at_work = || self.busy.iter().filter(|(job, _)| **job >= round.first);
         let idle = round.crew.len().saturating_sub(at_work().count());
         let unserved = (round.queued + round.backlog.len()).saturating_sub(idle);
+        let crew = round.crew.len();
         let wanted = match at_work().map(|(_, work)| work.1.elapsed()).min() {
-            _ if round.crew.is_empty() => 1,
-            Some(youngest) if youngest >= STUCK => MOST_WHILE_STUCK,
-            Some(youngest) if youngest >= SLOW && idle == 0 => MOST_WHILE_SLOW,
+            _ if unserved == 0 => 0,
+            _ if crew < round.first_crew => round.first_crew,
+            Some(youngest) if youngest >= STUCK => MOST_WHILE_STUCK.min(4 * crew),
+            Some(youngest) if youngest >= SLOW && idle == 0 && has_idle_processor() => {
+                MOST_WHILE_SLOW.min(crew + crew.div_ceil(2))
+            }
             _ => 0,
         };
-        let room = wanted.saturating_sub(round.crew.len());
-        for _ in 0..unserved.min(room).min(3 * round.crew.len() + 1) {
+        for _ in 0..unserved.min(wanted.saturating_sub(crew)) {
             let Round { plan, first, queue: queue @ Some(_), .. } = round else { return };
             let work = || {
                 // Our copy of the writing end would keep the queue open.
@@ -189,6 +203,18 @@ impl Workers {
         let orphans = self.busy.extract_if(|_, work| dead.contains(&work.0));
         self.events.extend(orphans.map(|(job, _)| died(job)));
     }
+}
+
+/// A worker costs a fork, and helps only if the others wait for the kernel and not for their turn.
+fn has_idle_processor() -> bool {
+    static PROCESSORS: LazyLock<usize> = LazyLock::new(|| {
+        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
+        (0..CpuSet::count()).filter(|&number| allowed.is_set(number) == Ok(true)).count()
+    });
+    let running =
+        || text_attribute("/proc/loadavg")?.split([' ', '/']).nth(3)?.parse::<usize>().ok();
+    // We are among those that run, and about to sleep.
+    running().is_none_or(|running| running <= (*PROCESSORS).max(1))
 }
 
 fn died(job: JobId) -> Event {
