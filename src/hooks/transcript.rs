@@ -43,8 +43,7 @@ impl Transcript {
         }
     }
 
-    /// Shows a line that has no end yet, such as a prompt.
-    pub fn end_line(&mut self) {
+    fn end_line(&mut self) {
         if self.line.is_empty() {
             return;
         }

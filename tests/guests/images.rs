@@ -114,10 +114,19 @@ fn appended_to_initramfs_tools() {
 }
 
 #[test]
-fn stock_initramfs_tools_gets_a_pivot_by_install_alone() {
+fn stock_initramfs_tools_gets_a_pivot_and_runs_a_finalrd_hook() {
     let mut guest = Guest::full(System::InitramfsTools, Root::Stack).start();
     guest.run("test ! -e /run/initramfs/shutdown; pivotdown install");
-    assert_clean(guest.shut_down("systemctl poweroff"));
+    guest.put(
+        "/usr/share/finalrd/count.finalrd",
+        r#"#!/bin/sh -e
+        [ "$1" = setup ] || exec factor 91
+        . /usr/share/initramfs-tools/hook-functions
+        copy_exec /usr/bin/factor"#,
+    );
+    let ending = guest.shut_down("systemctl poweroff");
+    ending.assert_order(&[STOPPED, "50-count.finalrd: 91: 7 13"]);
+    assert_clean(ending);
 }
 
 /// The same path as at boot, without the cost of one.

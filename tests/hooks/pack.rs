@@ -57,6 +57,7 @@ fn nothing_is_overwritten_but_an_earlier_pack() {
     scene.assert_fails("pivotdown pack image", 1, "cannot pack into image: it exists");
     scene.assert_fails("pivotdown pack --append configured", 1, "ends in a boot configuration");
     scene.assert_fails("pivotdown pack --append uki", 1, "not an initramfs");
+    scene.assert_fails("pivotdown pack --append image", 1, "cannot pack into image: ");
     scene.assert_fails("pivotdown pack --append gone", 1, "gone: No such file");
     scene.assert_fails("pivotdown pack gone/file", 1, "gone/file: No such file");
     scene.assert_fails("pivotdown pack --dest image", 1, "is not a folder");

@@ -4,14 +4,15 @@
 
 use super::{Content, Pack};
 use crate::hooks::tree::after;
+use crate::image::{Image, MOST_BYTES, Selection};
 use crate::text::show;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use cpio::newc::{Builder, trailer};
 use flate2::{Compression, GzBuilder};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 /// The name in the gzip header, by which a pack is known again.
@@ -25,6 +26,7 @@ const BOOTCONFIG: &[u8] = b"#BOOTCONFIG\n";
 pub fn save(pack: &Pack, file: &Path) -> Result<()> {
     let bytes = encode(pack)?;
     match fs::metadata(file) {
+        Ok(status) if status.file_type().is_block_device() => bail!("it is a disk"),
         Ok(status) if !status.is_file() => return Ok(fs::write(file, bytes)?),
         Ok(status) if status.len() > 0 => {
             let mut start = Vec::new();
@@ -48,6 +50,7 @@ pub fn append(pack: &Pack, image: &Path) -> Result<()> {
         after(&bytes[bytes.len().saturating_sub(BOOTCONFIG.len() + 3)..], BOOTCONFIG).is_none(),
         "it ends in a boot configuration, which must stay last: take that off first"
     );
+    Image::open(&[image], MOST_BYTES)?.survey(Selection { lean: true, memory: MOST_BYTES })?;
     let archive = encode(pack)?;
     let start = &archive[..GZIP_HEADER + LABEL.len()];
     // The new one could add to the old one, but take nothing away.
