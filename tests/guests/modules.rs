@@ -94,6 +94,23 @@ fn iscsi_logs_out_once_the_disks_are_released() {
 }
 
 #[test]
+#[ignore = "slow"]
+fn iscsi_replaces_an_iscsid_that_has_lost_its_root() {
+    let stranded =
+        "root_minimal; unshare --mount sh -ec 'iscsid; sleep 3; umount -l /sys' >/dev/null 2>&1";
+    power_off(&on_iscsi(), stranded).assert_shows("the target has 0 sessions");
+}
+
+#[test]
+#[ignore = "slow"]
+fn iscsi_gives_up_on_a_target_that_has_gone() {
+    let gone = "module gone 'phase = shutdown\\nprograms = pkill' 'pkill -KILL -x tgtd'";
+    let ending =
+        power_off(&on_iscsi(), &format!("{WRITERS}{gone}; rm -r /etc/pivotdown/modules/witness"));
+    ending.assert_shows("60-iscsi: session1 is left").assert_lacks("hook 60-iscsi");
+}
+
+#[test]
 fn iscsi_keeps_a_session_whose_disk_is_in_use() {
     let mut guest = on_iscsi().start();
     guest.put("/run/logout", include_str!("../../modules/iscsi/run"));
