@@ -108,6 +108,7 @@ fn iscsi_gives_up_on_a_target_that_has_gone() {
     let ending =
         power_off(&on_iscsi(), &format!("{WRITERS}{gone}; rm -r /etc/pivotdown/modules/witness"));
     ending.assert_shows("60-iscsi: session1 is left").assert_lacks("hook 60-iscsi");
+    ending.assert_lacks("stuck in a driver").assert_lacks("recovery timed out");
 }
 
 #[test]
