@@ -7,6 +7,7 @@
 use super::{Init, STATE, control};
 use crate::action::Action;
 use crate::storage::mountinfo;
+use crate::sys::child::start_clean;
 use crate::text::show;
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -81,6 +82,8 @@ pub fn begin(init: Init, action: Action) -> Result<()> {
             let mut command = Command::new(OWN_EXECUTABLE);
             command.arg0("pivotdown").args(["handover", "--stop-openrc", action.verb()]);
             command.current_dir("/").stdin(Stdio::null()).stdout(Stdio::piped());
+            // With signals held back as `shutdown` holds them, the engine would have to kill it.
+            start_clean(&mut command);
             // It closes its output once the end of our session can no longer reach it.
             let mut child = command.stderr(Stdio::null()).spawn().context("cannot fork")?;
             child.stdout.take().map(std::io::read_to_string);
@@ -157,7 +160,6 @@ fn openrc_init() -> Result<PathBuf> {
 
 /// Gets out of reach of the service that we were started from, which is about to be stopped.
 fn leave_session() {
-    let _ = nix::unistd::setsid();
     for hierarchy in ["", "unified/", "openrc/"] {
         let members = format!("/sys/fs/cgroup/{hierarchy}cgroup.procs");
         if Path::new(&members).exists() {

@@ -61,7 +61,7 @@ pub fn limits(setup: &Setup) -> Option<&'static str> {
         _ if !setup.engine => None,
         Init::Runit => Some(
             "runit cannot hand PID 1 over, so there is no pivot: the root is made read-only and its \
-             key is wiped, but it stays mounted, what it lies on stays assembled, and no hook module runs",
+             key is wiped, but it stays mounted, and no hook module runs",
         ),
         Init::Busybox => Some(
             "a signal to PID 1, as from `busybox reboot`, still shuts down without the engine: \

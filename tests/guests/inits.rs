@@ -48,7 +48,10 @@ impl Init {
                 "rm -f /sbin/halt /sbin/poweroff /sbin/reboot /sbin/shutdown
                  printf '%s\\n' '#!/sbin/openrc-run' 'start() { touch /run/booted; }' \
                      'stop() { echo services stopped >/dev/console; }' >/etc/init.d/last
-                 chmod +x /etc/init.d/last; rc-update add last default",
+                 printf '%s\\n' '#!/sbin/openrc-run' 'start() { kill_all 15; kill_all 9; echo all killed; }' \
+                     >/etc/init.d/killprocs
+                 chmod +x /etc/init.d/last /etc/init.d/killprocs
+                 rc-update add last default; rc-update add killprocs shutdown",
                 "/sbin/openrc-init",
             ),
             Self::Runit => (
@@ -90,6 +93,7 @@ fn goes_down(init: Init, command: &str, action: Action) -> Ending {
 
 #[track_caller]
 pub fn assert_engine_ran(init: Init, ending: &Ending) {
+    ending.assert_lacks("pivotdown: killed process").assert_lacks("pivotdown: left");
     if init == Init::Runit {
         assert!(!ending.key_in_ram(1), "the volume key is still in RAM");
     } else {
@@ -111,8 +115,11 @@ fn sysvinit_releases_the_stack() {
 
 #[test]
 fn openrc_releases_the_stack() {
-    goes_down(Init::Openrc, "openrc-shutdown -p now", Action::PowerOff)
-        .assert_order(&["services stopped", RELEASED]);
+    goes_down(Init::Openrc, "openrc-shutdown -p now", Action::PowerOff).assert_order(&[
+        "services stopped",
+        "all killed",
+        RELEASED,
+    ]);
 }
 
 #[test]
