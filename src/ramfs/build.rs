@@ -151,7 +151,7 @@ impl Site {
         {
             log::warn!("the shutdown root has no shell: {error:#}");
         }
-        hooks::add(&path, options);
+        hooks::add(&path, options, self.room.is_some());
         programs::add_self(&path, SHUTDOWN).context("cannot add the stage")?;
         Ok(fs::rename(path.join(SHUTDOWN), self.in_workshop(HELD_BACK).join(SHUTDOWN))?)
     }
