@@ -66,6 +66,8 @@ pub fn without_additions(mut tree: Tree) -> Tree {
     for name in [".pivotdown-files", "dev", "oldroot", "proc", "run", "sys", "tmp"] {
         tree.remove(Path::new(name));
     }
+    // The hook modules that apply to this machine.
+    tree.retain(|name, _| !name.starts_with("pivotdown") && !name.starts_with(".pd"));
     tree
 }
 
