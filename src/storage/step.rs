@@ -56,7 +56,8 @@ pub enum Operation {
     /// Fail what waits on a dead server, and take its subtree away.
     ForceUnmount {
         point: PathBuf,
-        filesystem: DeviceNumber,
+        /// Its own, and those in the subtree that come from the same address.
+        filesystems: Vec<DeviceNumber>,
     },
     /// Make a file system read-only. With `freeze`, freeze it if writers forbid that.
     Protect {

@@ -25,6 +25,7 @@ pub fn build(snapshot: Snapshot, keep: Keep) -> Graph {
     builder.add_devices();
     builder.add_filesystems();
     builder.add_hidden_filesystems();
+    builder.link_unseen_layers();
     builder.add_swaps();
     builder.add_processes();
     let Builder { nodes, mounts: mount_nodes, .. } = builder;
@@ -191,6 +192,22 @@ impl Builder<'_> {
                 let node = self.add(Item::Hidden(index));
                 self.filesystems.entry(superblock.devices[0]).or_insert(node);
                 superblock.devices.iter().for_each(|&device| self.link_device(node, device));
+            }
+        }
+    }
+
+    /// The layers of a running overlay root were mounted where we cannot look: any hidden file
+    /// system may be one, and trying to release it would only cost time.
+    fn link_unseen_layers(&mut self) {
+        let root = self.tree.containing(Path::new("/")).map(|index| &self.snapshot.mounts[index]);
+        let overlay =
+            root.filter(|root| root.fstype == "overlay" && self.keep == Keep::RunningRoot);
+        let Some(&overlay) = overlay.and_then(|root| self.filesystems.get(&root.filesystem)) else {
+            return;
+        };
+        for node in 0..self.nodes.len() {
+            if matches!(self.nodes[node].item, Item::Hidden(_)) {
+                self.link(overlay, Some(node), Hold::UsesPath);
             }
         }
     }

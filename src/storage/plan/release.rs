@@ -4,8 +4,10 @@ use super::untangle::{Knots, mounts_above};
 use super::{Effort, Goal, Steps, gather_below};
 use crate::storage::aside::place_for;
 use crate::storage::graph::spread;
-use crate::storage::{Backing, DeviceKind, Duty, Hold, Item, Keep, Operation, Verb};
-use std::collections::{HashMap, HashSet};
+use crate::storage::{
+    Backing, DeviceKind, DeviceNumber, Duty, Graph, Hold, Item, Keep, Operation, Verb,
+};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 pub fn plan(steps: &mut Steps, goal: Goal, knots: &Knots) {
@@ -295,10 +297,7 @@ impl Round<'_, '_> {
             } else if dead.contains(&node) {
                 (entry.verb, entry.operation) = (
                     Verb::Force,
-                    Operation::ForceUnmount {
-                        point,
-                        filesystem: graph.snapshot.mounts[index].filesystem,
-                    },
+                    Operation::ForceUnmount { point, filesystems: served_alike(graph, index) },
                 );
                 (entry.needs, entry.after) = (moved.into_iter().chain(cover).collect(), Vec::new());
                 forced_by[index] = Some(step);
@@ -355,4 +354,14 @@ impl Round<'_, '_> {
             );
         }
     }
+}
+
+/// The file system of a mount, and those inside it that have the same server.
+fn served_alike(graph: &Graph, index: usize) -> Vec<DeviceNumber> {
+    let outer = &graph.snapshot.mounts[index];
+    let address = outer.option_values("addr").next();
+    let inside = graph.snapshot.mounts.iter().filter(|it| it.point.starts_with(&outer.point));
+    let alike = inside.filter(|it| address.is_some() && it.option_values("addr").next() == address);
+    let filesystems: BTreeSet<_> = alike.chain([outer]).map(|it| it.filesystem).collect();
+    filesystems.into_iter().collect()
 }

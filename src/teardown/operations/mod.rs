@@ -26,7 +26,7 @@ pub fn perform(step: &Step) -> Outcome {
         Operation::Move { from, to } => mounts::move_aside(from, to),
         Operation::Unmount(point) => mounts::unmount(point),
         Operation::Detach(point) => mounts::detach(point),
-        Operation::ForceUnmount { point, filesystem } => mounts::force(point, *filesystem),
+        Operation::ForceUnmount { point, filesystems } => mounts::force(point, filesystems),
         Operation::Protect { point, freeze } => mounts::protect(point, *freeze),
         Operation::Reclaim { device, fstype, protect } => {
             mounts::reclaim(device, fstype, *protect, step.verb == Verb::Seal)

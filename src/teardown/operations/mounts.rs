@@ -25,9 +25,11 @@ pub fn detach(point: &Path) -> Outcome {
     unmount_with(point, MntFlags::MNT_DETACH)
 }
 
-pub fn force(point: &Path, filesystem: DeviceNumber) -> Outcome {
+pub fn force(point: &Path, filesystems: &[DeviceNumber]) -> Outcome {
     // From Linux 6.5 this also fails the NFS calls that are yet to be made.
-    let _ = set(format!("/sys/fs/nfs/{filesystem}/shutdown"), "1");
+    for filesystem in filesystems {
+        let _ = set(format!("/sys/fs/nfs/{filesystem}/shutdown"), "1");
+    }
     unmount_with(point, MntFlags::MNT_FORCE)
         .or_else(|_| unmount_with(point, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH))
 }

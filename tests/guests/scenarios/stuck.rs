@@ -41,6 +41,7 @@ scenarios! {
             ends_within(ending, TIMEOUT);
             saves_first(ending, &["dm-1", "vdd"]);
             says(ending.assert_lacks("aside"), &["/net", "may be lost"]);
+            says(ending, &["released everything"]);
         },
         ..STUCK
     };
