@@ -27,6 +27,10 @@ struct Arguments {
     #[arg(long)]
     short: bool,
 
+    /// How many runs of each contender in a guest
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: Option<u32>,
+
     /// Update docs/ even though only some rows run
     #[arg(long)]
     write: bool,
@@ -36,7 +40,7 @@ struct Arguments {
 }
 
 fn main() -> Result<()> {
-    let Arguments { short, write, rows: prefixes } = Arguments::parse();
+    let Arguments { short, runs, write, rows: prefixes } = Arguments::parse();
     let rows = rows::all();
     let names: Vec<_> = once(RESTORE).chain(rows.iter().map(|row| row.name)).collect();
     for prefix in &prefixes {
@@ -44,11 +48,12 @@ fn main() -> Result<()> {
         ensure!(known, "no row starts with {prefix:?}; the rows are {}", names.join(", "));
     }
     let wanted = |name: &str| prefixes.is_empty() || prefixes.iter().any(|p| name.starts_with(p));
+    let runs = runs.unwrap_or(if short { 3 } else { 7 });
     let write = write || prefixes.is_empty();
 
     let mut outcomes = Vec::new();
     for row in rows.iter().filter(|row| wanted(row.name)) {
-        let outcome = measure(row, short);
+        let outcome = measure(row, runs, short);
         if write {
             record(&outcome, &names)?;
         }
@@ -68,8 +73,7 @@ fn main() -> Result<()> {
 }
 
 /// The contenders take turns, so that a change in the host's load meets them all.
-fn measure(row: &Row, short: bool) -> Outcome {
-    let runs = if short { 3 } else { 7 };
+fn measure(row: &Row, runs: u32, short: bool) -> Outcome {
     let patience = Duration::from_secs(if short { 30 } else { 120 });
     let new = |contender: &Contender| Series { name: contender.name.into(), ..Series::default() };
     let (mut ours, mut peers) = (new(&row.ours), Vec::from_iter(row.peers.iter().map(new)));

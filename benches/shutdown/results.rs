@@ -61,20 +61,26 @@ impl Series {
 
 impl Outcome {
     fn table_row(&self) -> String {
-        let fastest = self.peers.iter().map(Series::median).min_by(f64::total_cmp);
-        let achieved = self.ours.median() / fastest.unwrap_or(1.0);
+        let fastest = self.peers.iter().min_by(|a, b| a.median().total_cmp(&b.median()));
+        let achieved = self.ours.median() / fastest.map_or(1.0, Series::median);
+        // Beside a peer that was given up, the true ratio is only known to be smaller.
+        let is_bound = fastest.is_some_and(|peer| peer.samples.is_empty());
+        let under = if is_bound { "under " } else { "" };
         let (unit, ratio, target) = match fastest {
-            Some(_) => ("s", figure(achieved), self.target.to_string()),
+            Some(_) => ("s", format!("{under}{}", figure(achieved)), self.target.to_string()),
             None => ("MiB", String::new(), format!("{} MiB", self.target)),
         };
-        let met = achieved <= self.target && self.ours.cut_off.is_none();
+        let verdict = match (self.ours.cut_off, achieved <= self.target, is_bound) {
+            (None, true, _) => "met",
+            (None, false, true) => "not shown",
+            _ => "**missed**",
+        };
         let peers = self.peers.iter().map(|peer| format!("{} {}", peer.name, peer.describe(unit)));
         format!(
-            "| {} | {} | {} | {ratio} | {target}: {} | {} |\n",
+            "| {} | {} | {} | {ratio} | {target}: {verdict} | {} |\n",
             self.title,
             self.ours.describe(unit),
             peers.collect::<Vec<_>>().join("; "),
-            if met { "met" } else { "**missed**" },
             self.ours.samples.len(),
         )
     }
