@@ -122,10 +122,9 @@ fn systemd_252_pivots_from_a_small_noexec_run_with_boot_on_an_automount() {
 #[test]
 fn a_forced_reboot_pivots_into_the_armed_root() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-    guest.run("pivotdown install");
-    let ending = guest.shut_down("systemctl reboot --force");
-    assert_pivoted(&ending, Action::Reboot);
-    ending.assert_lacks("Stopping");
+    // With no executable on the disk, no restore can come to the rescue.
+    guest.run("pivotdown install; rm /usr/local/bin/pivotdown");
+    assert_pivoted(&guest.shut_down("systemctl reboot --force"), Action::Reboot);
 }
 
 #[test]

@@ -83,7 +83,9 @@ fn dracuts_inner_roots() {
     for format in ["squashfs", "erofs"] {
         let (path, root) = (recipe("squashed").join(format), scratch());
         unpack_with("tar -xp", &File::open(path.with_extension("tar")).unwrap(), root.path());
-        let expected = plain(without_additions(tree::read(root.path())));
+        let mut expected = plain(without_additions(tree::read(root.path())));
+        // lsinitrd's own copy of the inner root.
+        expected.retain(|name, _| !name.starts_with(format!("{format}-root")));
         assert!(expected.contains_key(Path::new("usr/lib/systemd/systemd")));
         assert_same(&plain(restored(&path.with_extension("img"))), &expected, format);
     }
