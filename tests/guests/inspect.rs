@@ -2,6 +2,7 @@
 
 use crate::harness::{Action, Ending, Guest, Root, System, To};
 use serde_json::Value;
+use std::io::Write;
 
 const PIVOT: &str = "changed into root pivot";
 const RELEASED: &str = "pivotdown: released everything";
@@ -255,11 +256,7 @@ const UNIT_OVERRIDDEN: Cause = Cause(
     "does not run pivotdown when it stops",
 );
 const IMAGE_CUT: Cause = Cause("truncate -s -100000 /boot/initrd.img-*", "/boot/initrd.img-");
-const MEMORY_SHORT: Cause = Cause(
-    "cd /tmp; truncate -s 2G big; image=$(echo /boot/initrd.img-*)
-     echo big | cpio -o -H newc --quiet | zstd -1 -q >$image",
-    "but may take only",
-);
+const MEMORY_SHORT: Cause = Cause("cp /tmp/huge /boot/initrd.img-*", "but may take only");
 
 fn installed() -> Guest {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
@@ -295,10 +292,24 @@ fn check_foresees_that_a_cut_image_means_no_pivot_and_last_says_so() {
 
 #[test]
 #[ignore = "slow"]
-fn check_foresees_each_other_missed_pivot() {
-    for cause in [NOT_INSTALLED, UNIT_MASKED, UNIT_OVERRIDDEN, MEMORY_SHORT] {
+fn check_foresees_that_a_unit_out_of_force_means_no_pivot() {
+    for cause in [NOT_INSTALLED, UNIT_MASKED, UNIT_OVERRIDDEN] {
         assert_foreseen(installed(), cause);
     }
+}
+
+#[test]
+#[ignore = "slow"]
+fn check_foresees_that_too_little_memory_means_no_pivot() {
+    const SIZE: u32 = 1 << 30;
+    let packer = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    let mut file = cpio::NewcBuilder::new("huge").mode(0o100_644).write(packer, SIZE);
+    let zeros = vec![0; 1 << 20];
+    (0..SIZE >> 20).for_each(|_| file.write_all(&zeros).unwrap());
+    let image = cpio::newc::trailer(file.finish().unwrap()).unwrap().finish().unwrap();
+    let mut guest = installed();
+    guest.put("/tmp/huge", image);
+    assert_foreseen(guest, MEMORY_SHORT);
 }
 
 #[test]

@@ -129,8 +129,16 @@ impl Judge<'_> {
 
     fn arming(&mut self, will_pivot: bool) {
         let init = self.facts.status.as_ref().ok().and_then(|status| status.init);
-        // Under the other inits a forced reboot is the system call itself.
-        if will_pivot && init == Some(Init::Systemd) && !self.facts.is_armed {
+        // Under the other inits only the engine pivots, and a forced reboot is the system call itself.
+        if init != Some(Init::Systemd) || self.facts.why_wanted.is_none() {
+            return;
+        }
+        let is_in_force = self.facts.status.as_ref().is_ok_and(|status| status.faults.is_empty());
+        if self.facts.is_armed && !is_in_force {
+            let text =
+                "an earlier root waits in /run/initramfs, so this one shutdown may still pivot";
+            self.add(Level::Warning, "pivot", text, "pivotdown install");
+        } else if will_pivot && !self.facts.is_armed {
             let text = "no root waits in /run/initramfs, so a forced reboot would not pivot";
             self.add(Level::Warning, "pivot", text, "pivotdown arm");
         }

@@ -44,7 +44,9 @@ fn faults(change: impl FnOnce(&mut Facts)) -> String {
 #[test]
 fn each_cause_of_a_missed_pivot_fails() {
     assert_eq!(faults(|_| {}), "pivots");
-    assert_eq!(faults(|it| it.status = status(Init::Systemd, &["off"])), "Failure install, stays");
+    let off = || status(Init::Systemd, &["off"]);
+    assert_eq!(faults(|it| (it.status, it.is_armed) = (off(), false)), "Failure install, stays");
+    assert_eq!(faults(|it| it.status = off()), "Failure install, Warning pivot, stays");
     assert_eq!(faults(|it| it.status = Err("no bus".into())), "Failure install, stays");
     assert_eq!(faults(|it| it.status = status(Init::Runit, &[])), "Failure pivot, stays");
     assert_eq!(faults(|it| it.rehearsal = Rehearsal::Fails("cut".into())), "Failure image, stays");
