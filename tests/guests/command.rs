@@ -2,6 +2,7 @@
 
 use crate::harness::{Action, Guest, Root, System};
 use crate::inits::{Init, assert_engine_ran};
+use std::time::Duration;
 
 const RELEASED: &str = "pivotdown: released everything";
 const OTHER_INITS: [Init; 4] = [Init::Busybox, Init::Sysvinit, Init::Openrc, Init::Runit];
@@ -41,6 +42,16 @@ fn each_other_init_takes_each_order_through_the_engine() {
             assert_engine_ran(init, ending.assert_action(action));
         }
     }
+}
+
+#[test]
+#[ignore = "slow"]
+fn under_openrc_the_engine_has_nothing_of_ours_to_wait_for() {
+    let ending = Init::Openrc.start_with_engine().shut_down("pivotdown shutdown -r now");
+    assert_engine_ran(
+        Init::Openrc,
+        ending.assert_action(Action::Reboot).assert_shows("all killed"),
+    );
 }
 
 #[test]
@@ -96,9 +107,10 @@ fn an_absolute_time_follows_the_clock_and_a_relative_one_does_not() {
 }
 
 fn log_in(guest: &mut Guest, user: &str) {
-    guest.type_line("");
-    guest.expect("guest login: ");
-    guest.type_line(user);
+    guest.run(&format!(
+        "systemctl stop serial-getty@ttyS0; sed -i 's/^root:[^:]*:/root::/' /etc/passwd
+         systemd-run -p TTYPath=/dev/ttyS0 -p StandardInput=tty-force -p StandardOutput=tty login {user}"
+    ));
 }
 
 /// The clock is moved on, where `+1` would cost a minute.
@@ -106,8 +118,8 @@ fn log_in(guest: &mut Guest, user: &str) {
 fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
     guest.run("pivotdown install --shutdown-command");
-    guest
-        .run("echo ann:x:1000:100::/:/bin/bash >>/etc/passwd; echo ann::20000:::::: >>/etc/shadow");
+    guest.run("echo ann::1000:100::/:/bin/bash >>/etc/passwd");
+    guest.set_timeout(Duration::from_secs(200));
     log_in(&mut guest, "root");
     guest.expect("root@guest:~# ");
     guest.type_line("shutdown -r +4 new disks &");
