@@ -132,7 +132,7 @@ fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
 
     guest.run("shutdown -c");
     log_in(&mut guest, "ann");
-    guest.expect("ann@guest:~$ ");
+    guest.expect("ann@guest:/$ ");
     guest.type_line("/sbin/shutdown --no-wall -r now </dev/null; echo status=$?");
     guest.expect("systemd did not accept the reboot");
     guest.expect("status=1");

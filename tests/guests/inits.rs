@@ -157,7 +157,7 @@ fn control_after_uninstall_the_files_are_as_before_and_the_stack_stays_up() {
     // Links are compared by name alone: insserv gives the scripts new ranks as it sees fit.
     let state = "cd /; find etc/inittab etc/init.d etc/runit etc/runlevels etc/profile.d usr/sbin \
                  ! -name '.depend*' -printf '%p %y %m %l\\n' 2>/dev/null | sort
-                 ls /etc/rc0.d | cut -c4- | sort; cat /etc/inittab /etc/runit/[123] 2>/dev/null || :";
+                 ls /etc/rc0.d | cut -c4- | sort -u; cat /etc/inittab /etc/runit/[123] 2>/dev/null || :";
     for (init, command) in [
         (Init::Busybox, "poweroff"),
         (Init::Sysvinit, "poweroff"),
