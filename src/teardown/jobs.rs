@@ -52,9 +52,12 @@ impl<M: Machine> Teardown<M> {
     /// Waits for at most `limit`, and ends in `order` the steps that finish or expire.
     /// Returns whether any did.
     pub(super) fn attend(&mut self, limit: Duration, mut order: Option<&mut Order>) -> bool {
-        let before = self.machine.now();
+        // Looking and planning beside a step that is stuck count as waiting for it.
+        let is_stuck = self.jobs.values().any(|job| job.is_late);
+        let before = if is_stuck { self.last_attended } else { self.machine.now() };
         let events = self.machine.wait(limit.min(TICK));
         let now = self.machine.now();
+        self.last_attended = now;
         let mut ended = Vec::new();
         for event in events {
             match event {

@@ -66,6 +66,7 @@ pub struct Teardown<M> {
     was_writing: bool,
     progress: Progress,
     last_progress: Duration,
+    last_attended: Duration,
     last_tick: Duration,
     last_notice: Duration,
     /// Every resource that there was to release, each with its place in the order of sight.
@@ -92,6 +93,7 @@ impl<M: Machine> Teardown<M> {
             was_writing: false,
             progress: Progress::default(),
             last_progress: now,
+            last_attended: now,
             last_tick: now,
             last_notice: now,
             seen: HashMap::new(),
@@ -103,6 +105,7 @@ impl<M: Machine> Teardown<M> {
     /// Works towards `goal`. Returns whether nothing of it is left to do.
     pub fn reach(&mut self, goal: Goal) -> bool {
         self.last_progress = self.machine.now();
+        self.last_attended = self.last_progress;
         self.progress.start_again();
         if (Goal::Mounts..=Goal::Everything).contains(&goal) {
             return self.release(goal);

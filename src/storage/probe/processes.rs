@@ -175,6 +175,7 @@ impl<'a> Inspector<'a> {
         for path in paths.iter().filter(|path| path.is_absolute()) {
             if path.starts_with("/dev")
                 || path.starts_with("/oldroot/dev")
+                || path.starts_with("/mapper")
                 || path.parent() == Some(Path::new("/"))
             {
                 process.devices.extend(device_at(path, &self.snapshot.devices));
