@@ -37,8 +37,10 @@ fn saves_first(ending: &Ending, devices: &[&str]) {
 scenarios! {
     dead_nfs: Scenario {
         base: Guest::small,
+        // The wait must outlast the engine's end of the processes, which it overlaps.
+        options: "rd.shutdown.timeout.umount=15 rd.shutdown.timeout=60",
         conduct: |ending| {
-            ends_within(ending, TIMEOUT);
+            ends_within(ending, 60.0);
             saves_first(ending, &["dm-1", "vdd"]);
             says(ending.assert_lacks("aside"), &["/net", "may be lost"]);
             says(ending, &["released everything"]);
