@@ -171,7 +171,7 @@ fn selinux_labels_the_tree_and_an_error_does_not_cancel_the_pivot() {
     assert_eq!(labelled, guest.run(&format!("{{ {on_the_host}; }} | cut -d : -f 3")));
 
     let said = guest.run(
-        "mkdir -p /run/initramfs/live; mount -t tmpfs -o ro live /run/initramfs/live
+        "touch /run/initramfs/stubborn; chattr +i /run/initramfs/stubborn
          pivotdown restore --minimal",
     );
     assert!(said.contains("has its SELinux label"), "{said}");
