@@ -240,7 +240,8 @@ fn twenty_shutdowns_in_a_row_under_a_write_load_are_clean() {
 
         guest = ending.inspect();
         guest.run("stack_is_clean; e2fsck -fn /dev/mapper/vg-root");
-        guest.run("mount /dev/mapper/vg-root /sysroot; enter_root /sysroot");
+        guest.run("mount /dev/mapper/vg-root /sysroot; rm /sysroot/*bin /sysroot/lib*");
+        guest.run("enter_root /sysroot");
         guest.run(&format!("seq {round} | cmp - /rounds"));
         guest.add_executable();
     }
