@@ -31,7 +31,6 @@ pub fn with_deb() -> Guest {
     let mut guest = stock();
     guest.put(&format!("/tmp/dist/pivotdown_{VERSION}-1_amd64.deb"), deb);
     let said = guest.run(&format!("cd /tmp; {}", shown("README.md", "Install")[0]));
-    println!("{said}");
     assert!(said.contains("started pivotdown.service"), "{said}");
     guest
 }
@@ -77,8 +76,7 @@ fn live_a_whole_life(has_engine: bool) {
     }
     let mut guest = shut_down_through_us(guest, has_engine).boot_again();
     let report = guest.run(&shown("README.md", "Install")[1]);
-    println!("{report}");
-    assert!(report.contains("clean"), "{report}");
+    assert!(report.lines().next().unwrap().ends_with(": clean"), "{report}");
     let afterwards = guest.run(&shown("docs/debugging.md", "Afterwards")[0]);
     assert!(afterwards.contains("restored /boot/initrd.img"), "{afterwards}");
 
@@ -110,7 +108,9 @@ fn the_deb_remembers_whether_it_was_in_force() {
     assert!(guest.run(&shown("docs/migrating.md", "Back to dracut")[0]).ends_with("\nactive"));
     upgrade(&mut guest);
     assert_eq!(guest.run(state), "inactive");
-    assert_purge_leaves_nothing(guest);
+
+    guest.run("pivotdown install --engine; dpkg --install /tmp/new.deb");
+    shut_down_through_us(guest, true);
 }
 
 #[test]
