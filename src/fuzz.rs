@@ -11,7 +11,7 @@ use std::fs::{self, File};
 /// Whatever `restore` would accept or refuse, `check` does too.
 pub fn image(bytes: &[u8]) {
     let image = Image::from_bytes(bytes).unwrap();
-    let selection = Selection { lean: bytes.len() % 2 == 0, memory: 4 << 20 };
+    let selection = Selection { lean: bytes.len().is_multiple_of(2), memory: 4 << 20 };
     assert_eq!(image.read(selection, &mut Measure).ok(), image.survey(selection).ok());
 }
 

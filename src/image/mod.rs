@@ -57,7 +57,7 @@ impl Image {
         Ok(Self { parts: paths.iter().map(|path| open(path.as_ref())).collect::<Result<_>>()? })
     }
 
-    #[cfg(any(test, fuzzing))]
+    #[cfg(fuzzing)]
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let file = file_in_memory()?;
         io::Write::write_all(&mut &file, bytes)?;

@@ -98,7 +98,8 @@ impl Index<'_> {
         let value_bits = self.cluster_bits.max(12);
         ensure!(value_bits <= 14, DAMAGED);
         while let left @ 1.. = clusters - self.clusters_read {
-            let is_short = self.flags & HAS_SHORT_RECORDS != 0 && offset % 32 == 0 && left >= 16;
+            let is_short =
+                self.flags & HAS_SHORT_RECORDS != 0 && offset.is_multiple_of(32) && left >= 16;
             let (length, count, bits) = if is_short { (32, 16, 14) } else { (8, 2, 16) };
             let pack = self.system.blocks.bytes(offset, length)?;
             let mut block = little_endian(&pack[length - 4..]);
