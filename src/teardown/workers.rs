@@ -106,7 +106,7 @@ impl Workers {
         let (queued, crew) = self.round.as_ref().map_or((0, 0), |it| (it.queued, it.crew.len()));
         let mut limit = if self.events.is_empty() { limit } else { Duration::ZERO };
         if queued > 0 {
-            limit = limit.min(if crew < MOST_WHILE_SLOW { SLOW } else { STUCK });
+            limit = limit.min(if crew < MOST_WHILE_SLOW { SLOW } else { STUCK / 8 });
         }
         if queued > 4 * crew {
             // Being woken for each report would cost more than the jobs do.
@@ -128,7 +128,11 @@ impl Workers {
         let wanted = match at_work().map(|(_, work)| work.1.elapsed()).min() {
             _ if unserved == 0 => 0,
             _ if crew < round.first_crew => round.first_crew,
-            Some(youngest) if youngest >= STUCK => MOST_WHILE_STUCK.min(4 * crew),
+            Some(youngest) if youngest >= STUCK && has_idle_processor() => {
+                MOST_WHILE_STUCK.min(2 * crew)
+            }
+            // A process that spins must not keep the queue waiting behind stuck workers.
+            Some(youngest) if youngest >= STUCK && idle == 0 => MOST_WHILE_SLOW.min(crew + 1),
             Some(youngest) if youngest >= SLOW && idle == 0 && has_idle_processor() => {
                 MOST_WHILE_SLOW.min(crew + crew.div_ceil(2))
             }
