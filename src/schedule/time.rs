@@ -79,7 +79,7 @@ impl When {
         }
         let too_far = || format!("the longest wait is {MOST_YEARS} years");
         // When the clocks go back, a time comes twice.
-        for time in [readings.clone().earlier(), readings.later()] {
+        for time in [readings.earlier(), readings.later()] {
             let time = time.ok().filter(|time| time.duration_since(now) <= LONGEST);
             match time.with_context(too_far)? {
                 time if time > now => return Ok(Self::At(time)),
