@@ -127,6 +127,8 @@ fn change(
     if running == Some(Init::Systemd) {
         let setup = setup.as_ref().filter(|setup| setup.init == Init::Systemd);
         systemd::follow(setup, files_changed, &mut account.changes)?;
+    } else if running.is_some() && files_changed {
+        scripts::tell_openrc(root, account);
     }
     if let Some(Setup { init, .. }) = setup.filter(|setup| Some(setup.init) != running) {
         account

@@ -185,6 +185,17 @@ pub fn register(root: &Root, record: &Record, account: &mut Account) -> Result<(
     Ok(())
 }
 
+/// OpenRC starts only the services in its cache, which it renews by file times that a clock that
+/// was wrong at boot defeats.
+pub fn tell_openrc(root: &Root, account: &mut Account) {
+    if has_openrc(root) && root.has("/run/openrc") {
+        match tool("rc-update", &["--update"]) {
+            Ok(_) => account.changes.push("ran rc-update --update".into()),
+            Err(error) => account.notes.push(format!("{error:#}")),
+        }
+    }
+}
+
 fn has_insserv(root: &Root) -> bool {
     root.has("/sbin/insserv") && root.has("/usr/sbin/update-rc.d")
 }
