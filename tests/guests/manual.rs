@@ -36,7 +36,7 @@ fn debugging_and_the_whole_image() {
 
     guest.run(&shell[0]);
     guest.run(&debugging("Every step")[0]);
-    guest.run("(setsid bash -c 'exec -a @holder sleep 1d' </etc/hostname >/dev/null 2>&1 &)");
+    guest.run("systemd-run --property DefaultDependencies=no bash -c 'exec -a @holder sleep 1d'");
     guest.begin_shut_down("systemctl poweroff");
     for (line, answer) in shell[1].lines().zip(["vg-root /oldroot ext4", "/oldroot/", RELEASED]) {
         guest.expect("pre-shutdown:/# ");
