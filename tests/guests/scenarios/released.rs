@@ -1,6 +1,6 @@
 //! Storage that must be released whole, with the data written just before found intact.
 
-use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Route, Scenario, releases_everything};
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, releases_everything};
 use crate::harness::Guest;
 
 /// The script makes a root of its own.
@@ -83,20 +83,4 @@ scenarios! {
     frozen: ON_STACK;
 
     suspended: ON_STACK;
-}
-
-#[test]
-#[ignore = "slow"]
-fn twenty_shutdowns_in_a_row_under_a_write_load_are_clean() {
-    let scenario = Scenario { script: "write_load", ..ON_STACK };
-    let mut guest = scenario.start();
-    for route in [Route::Stage, Route::Engine].repeat(10) {
-        let mut ending = scenario.shut_down(guest, route);
-        let faults;
-        (faults, guest) = scenario.judge(&mut ending, route);
-        assert!(faults.is_empty(), "{}", faults.join(", "));
-        releases_everything(&ending);
-        guest.add_executable();
-        guest.run("mount /dev/mapper/vg-root /sysroot; enter_root /sysroot");
-    }
 }

@@ -61,8 +61,8 @@ impl Scenario {
             Ok(other) => panic!("PIVOTDOWN_PEER is {other:?}, not dracut or systemd"),
             Err(_) => route,
         };
-        let mut ending = self.shut_down(self.start(), route);
-        let faults = self.judge(&mut ending, route).0;
+        let mut ending = self.shut_down(route);
+        let faults = self.judge(&mut ending, route);
         assert!(faults.is_empty(), "{}", faults.join(", "));
         if matches!(route, Route::Stage | Route::Engine) {
             (self.conduct)(&ending);
@@ -71,19 +71,16 @@ impl Scenario {
 
     /// Every key is found, and the disks show damage, when nothing is released.
     pub fn fails_without_teardown(&self) {
-        let mut ending = self.shut_down(self.start(), Route::PowerCut);
-        let faults = self.judge(&mut ending, Route::PowerCut).0;
+        let mut ending = self.shut_down(Route::PowerCut);
+        let faults = self.judge(&mut ending, Route::PowerCut);
         let count = |text| faults.iter().filter(|fault| fault.contains(text)).count();
         assert_eq!(count("in RAM"), self.keys.len(), "{faults:?}");
         assert_eq!(count("never reported"), self.kernel_lines.len(), "{faults:?}");
         assert!(count("is dirty") + count("lost data") > 0, "{faults:?}");
     }
 
-    pub fn start(&self) -> Guest {
-        (self.base)().prepare(&self.call("build")).start()
-    }
-
-    pub fn shut_down(&self, mut guest: Guest, route: Route) -> Ending {
+    fn shut_down(&self, route: Route) -> Ending {
+        let mut guest = (self.base)().prepare(&self.call("build")).start();
         let (root, to) = match route {
             Route::Stage => ("root_minimal", Some(To::Stage)),
             Route::Engine => ("root_minimal", Some(To::Engine)),
@@ -101,8 +98,8 @@ impl Scenario {
         guest.end_within(if is_peer { PEER_LIMIT } else { 3 * PEER_LIMIT })
     }
 
-    /// What is wrong, as seen from outside; and the guest that looked at the disks.
-    pub fn judge(&self, ending: &mut Ending, route: Route) -> (Vec<String>, Guest) {
+    /// What is wrong, as seen from outside.
+    fn judge(&self, ending: &mut Ending, route: Route) -> Vec<String> {
         let mut faults = Vec::new();
         let end = match ending.action {
             Action::PowerOff => format!("{:.1} s", ending.seconds()),
@@ -115,11 +112,10 @@ impl Scenario {
         faults.extend(missing.map(|line| format!("never reported {line:?}")));
         let kept = self.keys.iter().filter(|&&key| ending.key_in_ram(key));
         faults.extend(kept.map(|key| format!("key {key} is in RAM")));
-        let mut disks = ending.inspect();
-        let findings = disks.run(&self.call("verify"));
+        let findings = ending.inspect().run(&self.call("verify"));
         faults.extend(findings.lines().filter_map(|it| Some(it.strip_prefix("fault: ")?.into())));
         println!("{} by {route:?}: {end}, faults: {faults:?}", self.script);
-        (faults, disks)
+        faults
     }
 
     fn call(&self, function: &str) -> String {
