@@ -7,7 +7,7 @@ mod untangle;
 use super::{Backing, DeviceNumber, Graph, Hold, Item, Key, Operation, Step, Task, Verb, cycles};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 /// How far a round goes. Up to `Everything`, each goal includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -94,7 +94,7 @@ struct Steps<'a> {
     experience: &'a Experience,
     list: Vec<Step>,
     /// For each node, the disks that its I/O ends on.
-    disks: Vec<Rc<[usize]>>,
+    disks: Vec<Arc<[usize]>>,
     /// For each mount, whether the walk to it passes through a network or FUSE mount.
     is_behind_server: Vec<bool>,
 }
@@ -115,7 +115,7 @@ impl<'a> Steps<'a> {
     fn add(&mut self, node: usize, verb: Verb, operation: Operation) -> usize {
         // A walk that hangs on a server must not cast doubt on a healthy disk.
         let disks = match self.graph.nodes[node].item {
-            Item::Mount(index) if self.is_behind_server[index] => Rc::from([]),
+            Item::Mount(index) if self.is_behind_server[index] => Arc::from([]),
             _ => self.disks[node].clone(),
         };
         self.list.push(Step { node, verb, operation, needs: Vec::new(), after: Vec::new(), disks });
@@ -133,8 +133,8 @@ impl<'a> Steps<'a> {
 }
 
 /// For each node, the `wanted` ones among itself and those that its data passes through.
-fn gather_below(graph: &Graph, wanted: impl Fn(usize) -> bool) -> Vec<Rc<[usize]>> {
-    let mut found: Vec<Rc<[usize]>> = vec![Rc::from([]); graph.nodes.len()];
+fn gather_below(graph: &Graph, wanted: impl Fn(usize) -> bool) -> Vec<Arc<[usize]>> {
+    let mut found: Vec<Arc<[usize]>> = vec![Arc::from([]); graph.nodes.len()];
     for node in cycles::holders_first(graph, Hold::carries_data).into_iter().rev() {
         let mut lower = graph.nodes[node]
             .holds

@@ -4,7 +4,7 @@ use super::{Device, DeviceNumber};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::rc::Rc;
+use std::sync::Arc;
 
 /// Names a resource from one snapshot to the next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -95,5 +95,5 @@ pub struct Step {
     /// Steps that must have ended, well or not.
     pub after: Vec<usize>,
     /// The nodes of the disks that its I/O ends on.
-    pub disks: Rc<[usize]>,
+    pub disks: Arc<[usize]>,
 }

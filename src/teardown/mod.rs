@@ -11,10 +11,12 @@ mod machine;
 mod operations;
 mod order;
 mod progress;
+mod queue;
 mod round;
 #[cfg(test)]
 mod tests;
 mod verdict;
+mod wire;
 mod workers;
 
 pub use kernel::Kernel;
