@@ -81,6 +81,8 @@ enum State {
     Text,
     Escape,
     Sequence,
+    /// An operating system command, such as a reset of the palette.
+    Command,
 }
 
 impl Received {
@@ -88,6 +90,8 @@ impl Received {
         for &byte in bytes {
             self.state = match (self.state, byte) {
                 (_, 0x1b) => State::Escape,
+                (State::Command, 0x07 | b'\n') => State::Text,
+                (State::Escape, b']') | (State::Command, _) => State::Command,
                 (State::Escape, b'[') | (State::Sequence, 0x20..0x40) => State::Sequence,
                 (State::Escape | State::Sequence, _) | (State::Text, b'\r') => State::Text,
                 (State::Text, _) => {
