@@ -121,6 +121,8 @@ fn the_rpm_is_installed_upgraded_and_erased() {
     guest.put("/run/1.rpm", first);
     guest.put("/run/2.rpm", second);
     let is_enabled = "test -e /etc/systemd/system/sysinit.target.wants/pivotdown.service";
+    // rpm runs no script on a system without /home.
+    guest.run("mkdir -p /home");
     // Debian's /bin/sh is not in rpm's database.
     guest
         .run(&format!("mount -o remount,rw /usr; rpm --install --nodeps /run/1.rpm; {is_enabled}"));
