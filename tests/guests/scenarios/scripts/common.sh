@@ -5,7 +5,7 @@
 #   verify   runs in a fresh guest on the same disks, and calls `fault` for what is wrong.
 
 build() { :; }
-verify() { verify_stack; }
+verify() { verify_stack "$@"; }
 
 ## Building
 
