@@ -1,4 +1,4 @@
-# shellcheck shell=sh
+# shellcheck shell=sh disable=SC2119,SC2120
 # What the scenarios share. Each of the other files defines up to three functions:
 #   build    makes the storage. Its result is saved, so the executable is not there yet.
 #   trouble  runs last before the shutdown, and writes the data that must survive.
@@ -198,7 +198,7 @@ verify_members() {
 # verify_stack [FOLDER]
 verify_stack() {
     verify_members md0 /dev/vdb /dev/vdc
-    open_stack
+    open_stack || fault 'the stack does not open'
     verify_ext4 root /dev/mapper/vg-root "${1:-}"
 }
 
@@ -207,9 +207,9 @@ verify_firmware_raid() {
     for member in /dev/vdb /dev/vdc; do
         mdadm --examine $member | grep -q "$1" || fault "$member is marked dirty"
     done
-    mdadm --assemble --quiet /dev/md10 /dev/vdb /dev/vdc
-    mdadm --incremental --quiet /dev/md10
-    array=$(awk '/raid1 vd/ { print $1 }' /proc/mdstat)
-    [ "$(cat "/sys/block/$array/md/resync_start")" = none ] || fault 'the array resyncs'
-    verify_ext4 root "/dev/$array"
+    # As udev would. mdadm 4.4 crashes in `--assemble` of a DDF container.
+    mdadm --incremental --quiet /dev/vdb
+    mdadm --incremental --quiet /dev/vdc
+    verify_ext4 root "/dev/$(awk '/raid1 vd/ { print $1 }' /proc/mdstat)"
+    ! dmesg | grep -q 'not clean\|resync of RAID' || fault 'the array resyncs'
 }

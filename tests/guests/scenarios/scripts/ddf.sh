@@ -9,13 +9,4 @@ trouble() {
     write_data /
 }
 
-verify() {
-    for member in /dev/vdb /dev/vdc; do
-        mdadm --examine $member | grep -q 'Optimal, Consistent' || fault "$member is marked dirty"
-        # As udev would. mdadm 4.4 crashes in `--assemble` of such a container.
-        mdadm --incremental --quiet $member
-    done
-    array=$(awk '/raid1 vd/ { print $1 }' /proc/mdstat)
-    [ "$(cat "/sys/block/$array/md/resync_start")" = none ] || fault 'the array resyncs'
-    verify_ext4 root "/dev/$array"
-}
+verify() { verify_firmware_raid 'Optimal, Consistent'; }
