@@ -8,6 +8,8 @@ use std::time::Duration;
 
 /// How often clocks and progress are looked at.
 pub const TICK: Duration = Duration::from_millis(250);
+/// How long a killed worker gets to go. Until then it is not known whether it holds anything.
+const DYING: Duration = Duration::from_secs(1);
 /// When a wait is told on the console.
 const NOTICE: Duration = Duration::from_secs(5);
 /// Writes that leave no less to write, such as a resync's, hold a clock only so long.
@@ -22,13 +24,23 @@ pub struct Job {
     /// Its round ended without it.
     pub is_late: bool,
     pub is_abandoned: bool,
+    abandoned: Duration,
     is_announced: bool,
 }
 
 impl Job {
     pub fn new(plan: Rc<Plan>, step: usize, now: Duration) -> Self {
         let (is_late, is_abandoned, is_announced) = (false, false, false);
-        Self { plan, step, started: None, progressed: now, is_late, is_abandoned, is_announced }
+        Self {
+            plan,
+            step,
+            abandoned: now,
+            started: None,
+            progressed: now,
+            is_late,
+            is_abandoned,
+            is_announced,
+        }
     }
 
     pub fn task(&self) -> Task {
@@ -195,7 +207,7 @@ impl<M: Machine> Teardown<M> {
     fn abandon(&mut self, id: JobId, now: Duration) -> Option<usize> {
         self.machine.abandon(id);
         let job = self.jobs.get_mut(&id)?;
-        job.is_abandoned = true;
+        (job.is_abandoned, job.abandoned) = (true, now);
         let task = job.task();
         let experience = &mut self.memory.experience;
         if !experience.dead.insert(task.key.clone()) {
@@ -224,7 +236,9 @@ impl<M: Machine> Teardown<M> {
     pub(super) fn has_live_jobs(&self) -> bool {
         let now = self.machine.now();
         let is_recent = |job: &Job| self.limit(job).is_none_or(|it| now - job.progressed < it);
-        self.jobs.values().any(|job| !job.is_abandoned || is_recent(job))
+        self.jobs
+            .values()
+            .any(|job| !job.is_abandoned || now < job.abandoned + DYING || is_recent(job))
     }
 }
 
