@@ -160,7 +160,7 @@ pivot() {
     busybox=/run/guest/busybox
     like_systemd
     $busybox mount --make-rprivate /
-    $busybox mountpoint -q /run/initramfs || $busybox mount --rbind /run/initramfs /run/initramfs
+    $busybox mount --rbind /run/initramfs /run/initramfs
     cd /run/initramfs || return
     $busybox mkdir -p oldroot dev proc sys run
     for mount in dev proc sys; do $busybox mount --rbind /$mount $mount; done
