@@ -1,10 +1,13 @@
 //! What the targets in `fuzz/` call. Each panics where a parser breaks a promise.
 
+use crate::hooks::{import::elf::Elf, manifest::Manifest};
 use crate::image::entry::{Contents, Entry, Kind, LONGEST_NAME, Sink};
 use crate::image::locate::{boot_entry::BootEntry, unmounted};
 use crate::image::{Image, Selection};
 use crate::options::Options;
+use crate::schedule::When;
 use crate::storage::mountinfo;
+use jiff::{Timestamp, tz::TimeZone};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::{self, File};
 
@@ -40,6 +43,30 @@ pub fn options(bytes: &[u8]) {
     fs::write(root.join("etc/cmdline"), bytes).unwrap();
     for warning in Options::load_with_warnings(&root).1 {
         assert!(!warning.to_string().contains(char::is_control));
+    }
+}
+
+/// `bytes` as a module's manifest, and as a program that it needs.
+pub fn module_files(bytes: &[u8]) {
+    if let Err(error) = Manifest::parse("manifest".as_ref(), bytes) {
+        assert!(!format!("{error:#}").contains(char::is_control));
+    }
+    let Ok(mut program) = Elf::parse(bytes.to_vec()) else { return };
+    if program.redirect("/ld", "/lib").is_ok() {
+        assert_eq!(program.bytes.len(), bytes.len());
+    }
+}
+
+/// No time that is taken lies in the past. The day is one on which the clocks go back.
+pub fn times(bytes: &[u8]) {
+    let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let now: Timestamp = "2026-10-25T00:30:20Z".parse().unwrap();
+    for when in When::of_time(bytes, now, &zone).into_iter().chain([When::of_period(bytes)]) {
+        match when {
+            Ok(When::In(wait)) => assert!(!wait.is_negative()),
+            Ok(When::At(time)) => assert!(time >= now),
+            Err(error) => assert!(!format!("{error:#}").contains(char::is_control)),
+        }
     }
 }
 

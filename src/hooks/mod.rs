@@ -10,7 +10,7 @@ mod dracut;
 pub mod finalrd;
 pub mod import;
 pub mod listing;
-mod manifest;
+pub mod manifest;
 pub mod pack;
 mod runner;
 mod shipped;

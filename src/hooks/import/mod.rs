@@ -3,7 +3,7 @@
 //! A copy keeps its own loader and libraries in a private folder, and is edited to look there. So
 //! it needs no wrapper and no environment, and what it starts of the root's own is not affected.
 
-mod elf;
+pub mod elf;
 mod libraries;
 #[cfg(test)]
 mod tests;
