@@ -121,7 +121,7 @@ fn in_a_container_it_touches_no_storage_notifies_and_returns_the_exit_code() {
     assert_eq!(output, "ended\nstatus 7\nstatus 3\nEXIT_STATUS=7\nX_SYSTEMD_SHUTDOWN=exit");
 }
 
-/// `change` runs after the restore, before the engine starts.
+/// `change` runs after the restore, before the engine starts. Returns the end, its disks judged.
 fn under_systemd(system: System, change: &str) -> Ending {
     let mut guest = Guest::full(system, Root::Stack).start();
     let unit = format!("[Service]\nExecStopPost=/bin/sh -c '{change}'\n");
@@ -130,15 +130,15 @@ fn under_systemd(system: System, change: &str) -> Ending {
     let mut ending =
         guest.shut_down("systemctl daemon-reload; echo precious >/file; systemctl poweroff");
     ending.assert_action(Action::PowerOff).assert_lacks("systemd-shutdown[1]");
-    assert!(!ending.key_in_ram(1));
+    assert!(ending.stopped("md0") && !ending.key_in_ram(1));
     assert_stack_intact(&mut ending);
     ending
 }
 
 fn takes_debian_down_with_any_stage(system: System) {
-    under_systemd(system, "true").assert_shows(RELEASED).assert_stack_released();
+    assert!(under_systemd(system, "true").assert_shows(RELEASED).unmounted("dm-1"));
     let to_dracut = "rm -rf /run/initramfs/*; touch /run/initramfs/.need_shutdown; /usr/lib/dracut/dracut-initramfs-restore";
-    under_systemd(system, to_dracut).assert_lacks(RELEASED).assert_stack_released();
+    assert!(under_systemd(system, to_dracut).assert_lacks(RELEASED).unmounted("dm-1"));
     under_systemd(system, "rm /run/initramfs/shutdown").assert_shows(NO_PIVOT);
 }
 

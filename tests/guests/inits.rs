@@ -224,9 +224,11 @@ fn a_whole_debian_under_sysvinit_restores_its_image_and_releases_the_stack() {
     guest.run(
         "tar -xf /tmp/files.tar -C / --keep-directory-symlink; find /etc/rc?.d -xtype l -delete",
     );
-    guest.run("echo ag:2:once:/agent >>/etc/inittab");
+    // The systemd in the image hands over to its like, if the root has one.
+    guest.run("echo ag:2:once:/agent >>/etc/inittab; rm /usr/lib/systemd/systemd");
     let mut guest = guest.shut_down("/usr/bin/systemctl poweroff").boot_again();
-    guest.run("test -p /run/initctl; pidof systemd-udevd udevd; pivotdown install --engine");
+    assert_eq!(guest.run("cat /proc/1/comm"), "init");
+    guest.run("pidof systemd-udevd udevd; pivotdown install --engine");
     let image = "/etc/pivotdown/modules/image";
     guest.put(&format!("{image}/manifest"), "phase = pre-shutdown\n");
     guest.put(
