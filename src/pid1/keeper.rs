@@ -182,6 +182,8 @@ impl Keeper {
 
 /// The child may have died for want of memory, and the kernel keeps some back that it can now spare.
 fn free_reserve() {
+    // Or its defence against fragmentation takes the same pages back, and the next fork panics it.
+    let _ = fs::write("/proc/sys/vm/watermark_boost_factor", "0");
     let path = "/proc/sys/vm/min_free_kbytes";
     if let Some(reserve) = text_attribute(path).and_then(|text| text.parse::<u64>().ok()) {
         let _ = fs::write(path, (reserve / 8).max(128).to_string());
