@@ -4,9 +4,6 @@ use crate::harness::{Action, Ending, Guest, Setup, To};
 use std::time::Duration;
 use std::{env, fs};
 
-/// A peer that is still at work after so long counts as hung.
-const PEER_LIMIT: Duration = Duration::from_secs(60);
-
 /// Who shuts the guest down.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Route {
@@ -15,8 +12,23 @@ pub enum Route {
     Engine,
     Dracut,
     Systemd,
+    /// systemd-shutdown in the engine's place, and then our stage.
+    SystemdAsEngine,
     /// Nobody: the control, which shows that the checks can fail.
     PowerCut,
+}
+
+impl Route {
+    /// A guest that is still up after so long counts as hung.
+    fn limit(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::PowerCut => 0,
+            // Longer than one of systemd's waits, which take 90 s.
+            Self::Dracut | Self::Systemd => 120,
+            Self::Stage | Self::Engine => 180,
+            Self::SystemdAsEngine => 420,
+        })
+    }
 }
 
 pub struct Scenario {
@@ -53,10 +65,11 @@ pub fn releases_everything(ending: &Ending) {
 }
 
 impl Scenario {
-    /// With `PIVOTDOWN_PEER` set, that peer takes the place of our stage.
+    /// With `PIVOTDOWN_PEER` set, that peer takes the place of our stage or our engine.
     pub fn passes(&self, route: Route) {
         let route = match env::var("PIVOTDOWN_PEER").as_deref() {
             Ok("dracut") => Route::Dracut,
+            Ok("systemd") if route == Route::Engine => Route::SystemdAsEngine,
             Ok("systemd") => Route::Systemd,
             Ok(other) => panic!("PIVOTDOWN_PEER is {other:?}, not dracut or systemd"),
             Err(_) => route,
@@ -86,16 +99,17 @@ impl Scenario {
             Route::Engine => ("root_minimal", Some(To::Engine)),
             Route::Dracut => ("root_dracut", Some(To::Dracut)),
             Route::Systemd => ("root_systemd", Some(To::SystemdAsStage)),
+            Route::SystemdAsEngine => ("root_minimal", Some(To::Systemd)),
             Route::PowerCut => (":", None),
         };
         let extra = env::var("PIVOTDOWN_OPTIONS").unwrap_or_default();
         guest.run(&format!("{root}; options rd.shutdown.timeout.kill=2 {} {extra}", self.options));
         guest.run(&self.call("trouble"));
         (self.accident)(&guest);
-        let Some(to) = to else { return guest.end_within(Duration::ZERO) };
-        guest.begin_hand_over(to, "poweroff");
-        let is_peer = matches!(route, Route::Dracut | Route::Systemd);
-        guest.end_within(if is_peer { PEER_LIMIT } else { 3 * PEER_LIMIT })
+        if let Some(to) = to {
+            guest.begin_hand_over(to, "poweroff");
+        }
+        guest.end_within(route.limit())
     }
 
     /// What is wrong, as seen from outside.
