@@ -38,7 +38,7 @@ pub fn run(invocation: &Invocation, link: &Link) -> Ending {
             summary.end_phase("system-shutdown hooks");
         }
     }
-    if pivot::is_possible() && !invocation.is_under_init {
+    if !invocation.is_under_init && pivot::make_ready() {
         summary.hand_over(teardown);
         return Ending::Pivot;
     }

@@ -2,6 +2,7 @@
 
 use super::shell::take_terminal;
 use crate::action::Action;
+use crate::ramfs;
 use crate::storage::mountinfo;
 use crate::sys::process;
 use anyhow::{Context, Result};
@@ -14,11 +15,18 @@ use std::path::Path;
 use std::process::Command;
 use std::{fs, io};
 
-pub const ROOT: &str = "/run/initramfs";
+pub const ROOT: &str = ramfs::SHUTDOWN_ROOT;
 pub const PROGRAM: &str = "/run/initramfs/shutdown";
 const NOTHING: Option<&str> = None;
 
-pub fn is_possible() -> bool {
+/// Returns whether there is a program to pivot to.
+pub fn make_ready() -> bool {
+    // The init's scripts may have unmounted what let programs run there: Debian's `umountfs` does.
+    if Path::new(PROGRAM).exists()
+        && let Err(error) = ramfs::allow_execution(Path::new(ROOT))
+    {
+        log::warn!("cannot allow programs to run in {ROOT}: {error:#}");
+    }
     access(PROGRAM, AccessFlags::X_OK).is_ok()
 }
 

@@ -13,6 +13,7 @@ mod selinux;
 mod template;
 
 pub use build::clear;
+pub use room::allow_execution;
 
 use crate::options::{OnFailure, Options};
 use crate::records::{self, Progress};

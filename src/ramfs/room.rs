@@ -39,15 +39,7 @@ impl Room {
         if ![TMPFS_MAGIC, RAMFS_MAGIC].contains(&statfs(root)?.filesystem_type()) {
             return cover_with_tmpfs(root);
         }
-        if statvfs(root)?.flags().contains(FsFlags::ST_NOEXEC) {
-            // A mount of its own, so that the rest of /run stays noexec.
-            if self.mount_point()? != root.canonicalize()? {
-                bind(root, root)?;
-            }
-            let flags = mount_flags(&statvfs(root)?) - MsFlags::MS_NOEXEC;
-            remount(root, flags | MsFlags::MS_BIND, "")?;
-        }
-        Ok(())
+        allow_execution(root)
     }
 
     /// Raises the file system's limits, if need be, so that `bytes` more fit. A limit takes no RAM.
@@ -64,15 +56,9 @@ impl Room {
     }
 
     fn resize(&self, least: (u64, u64), needed: (u64, u64)) -> Result<()> {
-        let point = self.mount_point()?;
+        let point = mount_point(&self.root)?;
         let options = format!("size={},nr_inodes={}", least.0.max(needed.0), least.1.max(needed.1));
         Ok(remount(&point, mount_flags(&statvfs(&point)?), &options)?)
-    }
-
-    fn mount_point(&self) -> Result<PathBuf> {
-        let root = self.root.canonicalize()?;
-        let points = crate::storage::mountinfo::read()?.into_iter().map(|mount| mount.point);
-        points.filter(|point| root.starts_with(point)).max().context("it is on no mount")
     }
 }
 
@@ -82,6 +68,24 @@ impl Drop for Room {
             let _ = self.resize(original, limits_for(&status, SPARE_BYTES));
         }
     }
+}
+
+/// On a mount of its own, so that the rest of a noexec `/run` stays so.
+pub fn allow_execution(root: &Path) -> Result<()> {
+    if statvfs(root)?.flags().contains(FsFlags::ST_NOEXEC) {
+        if mount_point(root)? != root.canonicalize()? {
+            bind(root, root)?;
+        }
+        let flags = mount_flags(&statvfs(root)?) - MsFlags::MS_NOEXEC;
+        remount(root, flags | MsFlags::MS_BIND, "")?;
+    }
+    Ok(())
+}
+
+fn mount_point(folder: &Path) -> Result<PathBuf> {
+    let folder = folder.canonicalize()?;
+    let points = crate::storage::mountinfo::read()?.into_iter().map(|mount| mount.point);
+    points.filter(|point| folder.starts_with(point)).max().context("it is on no mount")
 }
 
 #[allow(clippy::unnecessary_cast, reason = "the types are narrower on 32-bit machines")]

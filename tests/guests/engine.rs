@@ -92,6 +92,16 @@ fn a_shutdown_program_that_cannot_run_is_replaced() {
 }
 
 #[test]
+fn it_pivots_from_a_noexec_run_after_the_init_has_unmounted_the_shutdown_root() {
+    let mut guest = on_stack(
+        "cp /run/guest/bin/pivotdown /usr/bin/; rm /run/guest/bin/*; mount -o remount,noexec /run
+        root_minimal; umount /run/initramfs; test ! -x /run/initramfs/shutdown",
+    );
+    guest.exec("/usr/bin/pivotdown engine poweroff");
+    guest.end().assert_action(Action::PowerOff).assert_shows(RELEASED).assert_stack_released();
+}
+
+#[test]
 fn a_pivot_that_fails_still_ends_in_the_action() {
     let guest = on_stack("root_bare; : >/run/initramfs/oldroot");
     let mut ending = guest.hand_over(To::Engine, "poweroff");

@@ -219,7 +219,9 @@ fn a_whole_debian_under_sysvinit_restores_its_image_and_releases_the_stack() {
     guest.put("/usr/local/bin/systemctl", "#!/bin/sh\n");
     guest.put(
         "/agent",
-        "#!/bin/sh\nexec <>/dev/ttyS1 >&0 2>&0; stty raw -echo; echo 'guest: ready'; cat | sh",
+        "#!/bin/sh
+        PATH=/usr/local/bin:$PATH
+        exec <>/dev/ttyS1 >&0 2>&0; stty raw -echo; echo 'guest: ready'; cat | sh",
     );
     guest.run(
         "tar -xf /tmp/files.tar -C / --keep-directory-symlink; find /etc/rc?.d -xtype l -delete",
