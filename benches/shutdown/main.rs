@@ -35,7 +35,7 @@ struct Arguments {
     #[arg(long)]
     write: bool,
 
-    /// Only the rows whose names start so: restore, stage, engine, whole, scale, memory
+    /// Only the rows whose names start so: restore, stage, loud, engine, whole, scale, memory
     rows: Vec<String>,
 }
 

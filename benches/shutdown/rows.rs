@@ -35,6 +35,8 @@ struct Load {
     devices: u32,
     mounts: u32,
     processes: u32,
+    /// The serial console shows informational lines too, as after a boot without `quiet`.
+    is_loud: bool,
 }
 
 pub struct Sample {
@@ -48,6 +50,7 @@ pub fn all() -> Vec<Row> {
     let devices = |devices| Load { devices, ..idle };
     let mounts = |mounts| Load { mounts, ..idle };
     let busy = Load { mounts: 1000, processes: 1000, ..idle };
+    let loud = |load| Load { is_loud: true, ..load };
     let minimal = "echo rd.shutdown.root=minimal >/etc/pivotdown.conf; pivotdown install";
     let dracut = ("dracut", "test -e /run/initramfs/.need_shutdown");
     let no_pivot = ("systemd with no pivot", "rm /run/initramfs/.need_shutdown");
@@ -55,6 +58,9 @@ pub fn all() -> Vec<Row> {
         stage("stage-stack", "Stage: LVM on LUKS on RAID1", idle, 0.5),
         stage("stage-devices", "Stage: with 100 more dm devices", devices(100), 0.2),
         stage("stage-mounts", "Stage: with 1,024 mounts", mounts(1024), 0.05),
+        stage("loud-stack", "Stage, loud console: LVM on LUKS on RAID1", loud(idle), 0.5),
+        stage("loud-devices", "Stage, loud console: 100 more dm devices", loud(devices(100)), 0.2),
+        stage("loud-mounts", "Stage, loud console: 1,024 mounts", loud(mounts(1024)), 0.05),
         engine("engine-idle", "Engine: idle machine", idle, 1.0),
         engine("engine-busy", "Engine: 1,000 processes and 1,000 mounts", busy, 0.5),
         whole("whole-image", "Request to power off", "pivotdown install", dracut, 0.5),
@@ -107,7 +113,7 @@ fn memory(name: &'static str, title: &'static str, load: Load) -> Row {
 
 impl Load {
     fn setup(self) -> Setup {
-        let Self { devices, mounts, processes } = self;
+        let Self { devices, mounts, processes, .. } = self;
         let scripts = [
             format!(
                 "seq {devices} | awk '{{ printf \"d%d,,,rw,0 8 linear /dev/vdd %d;\", $1, $1 * 8 }}' |
@@ -135,7 +141,7 @@ impl Contender {
         match self.method {
             Method::HandOver(load, to) => {
                 let mut guest = load.setup().start();
-                guest.run(QUIET);
+                guest.run(if load.is_loud { "sync" } else { QUIET });
                 guest.begin_hand_over(to, "poweroff");
                 timed(&guest.end_within(limit))
             }
