@@ -8,7 +8,12 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 
 const CHUNK: usize = 256 << 10;
 /// Enough for the decoder to go on while the writer is among many small files.
-const QUEUED: usize = 16;
+const FEW_CHUNKS: usize = 18;
+/// Kernel modules that are packed already decode faster than they are written, and programs
+/// slower. So many chunks carry the lead from the one stretch into the other.
+const MANY_CHUNKS: usize = 80;
+
+const NO_READER: &str = "the reader has stopped";
 
 enum Message {
     Bytes(Vec<u8>, usize),
@@ -18,7 +23,7 @@ enum Message {
 }
 
 pub fn new() -> (Output, Decoded) {
-    let (sender, receiver) = mpsc::sync_channel(QUEUED);
+    let (sender, receiver) = mpsc::sync_channel(MANY_CHUNKS);
     let (give_back, spare) = mpsc::channel();
     let decoded = Decoded {
         receiver,
@@ -30,19 +35,30 @@ pub fn new() -> (Output, Decoded) {
         later_frames: 0,
         frame_offset: None,
     };
-    (Output { sender, spare }, decoded)
+    (Output { sender, spare, chunks: 0 }, decoded)
 }
 
 pub struct Output {
     sender: SyncSender<Message>,
     spare: Receiver<Vec<u8>>,
+    /// How many are going round.
+    chunks: usize,
 }
 
 impl Output {
     /// Passes on all that `decoder` gives.
-    pub fn pump(&mut self, mut decoder: impl Read) -> Result<()> {
+    pub fn pump(&mut self, decoder: impl Read) -> Result<()> {
+        self.pump_within(FEW_CHUNKS, decoder)
+    }
+
+    /// The same, for a decoder that is about as fast as the writer and leaves the memory for it.
+    pub fn pump_far_ahead(&mut self, decoder: impl Read) -> Result<()> {
+        self.pump_within(MANY_CHUNKS, decoder)
+    }
+
+    fn pump_within(&mut self, most_chunks: usize, mut decoder: impl Read) -> Result<()> {
         loop {
-            let mut chunk = self.spare.try_recv().unwrap_or_else(|_| vec![0; CHUNK]);
+            let mut chunk = self.free_chunk(most_chunks)?;
             let mut length = 0;
             while length < CHUNK {
                 match decoder.read(&mut chunk[length..]).map_err(explain)? {
@@ -54,6 +70,20 @@ impl Output {
         }
     }
 
+    fn free_chunk(&mut self, most_chunks: usize) -> Result<Vec<u8>> {
+        while self.chunks >= most_chunks {
+            let chunk = self.spare.recv().map_err(|_| anyhow!(NO_READER))?;
+            if self.chunks == most_chunks {
+                return Ok(chunk);
+            }
+            self.chunks -= 1;
+        }
+        Ok(self.spare.try_recv().unwrap_or_else(|_| {
+            self.chunks += 1;
+            vec![0; CHUNK]
+        }))
+    }
+
     pub fn begin_frame(&mut self, offset: u64) -> Result<()> {
         self.send(Message::Frame(offset))
     }
@@ -63,7 +93,7 @@ impl Output {
     }
 
     fn send(&self, message: Message) -> Result<()> {
-        self.sender.send(message).map_err(|_| anyhow!("the reader has stopped"))
+        self.sender.send(message).map_err(|_| anyhow!(NO_READER))
     }
 }
 

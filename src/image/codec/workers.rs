@@ -81,6 +81,8 @@ impl<'scope, 'env> Workers<'scope, 'env> {
         while !self.jobs.is_empty() {
             self.pass_on_oldest()?;
         }
+        // What follows needs this memory for its own chunks.
+        self.spare = None;
         Ok(self.output)
     }
 

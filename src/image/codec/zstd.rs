@@ -31,7 +31,7 @@ pub fn decode(input: &mut Input, output: &mut Output) -> Result<()> {
                     ensure!(header.window <= LARGEST_WINDOW, WINDOW_TOO_LARGE);
                     let mut decoder = zstd::Decoder::with_buffer(&mut *input)?.single_frame();
                     decoder.window_log_max(LARGEST_WINDOW.ilog2())?;
-                    output.pump(decoder)?;
+                    output.pump_far_ahead(decoder)?;
                 }
             }
             while SKIPPABLE.contains(&u32::from_le_bytes(input.peek(0)?)) {
