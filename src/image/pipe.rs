@@ -22,7 +22,8 @@ enum Message {
     End(Result<()>),
 }
 
-pub fn new() -> (Output, Decoded) {
+/// Without `may_lead`, no decoder runs far ahead.
+pub fn new(may_lead: bool) -> (Output, Decoded) {
     let (sender, receiver) = mpsc::sync_channel(MANY_CHUNKS);
     let (give_back, spare) = mpsc::channel();
     let decoded = Decoded {
@@ -35,7 +36,7 @@ pub fn new() -> (Output, Decoded) {
         later_frames: 0,
         frame_offset: None,
     };
-    (Output { sender, spare, chunks: 0 }, decoded)
+    (Output { sender, spare, chunks: 0, may_lead }, decoded)
 }
 
 pub struct Output {
@@ -43,6 +44,7 @@ pub struct Output {
     spare: Receiver<Vec<u8>>,
     /// How many are going round.
     chunks: usize,
+    may_lead: bool,
 }
 
 impl Output {
@@ -53,7 +55,7 @@ impl Output {
 
     /// The same, for a decoder that is about as fast as the writer and leaves the memory for it.
     pub fn pump_far_ahead(&mut self, decoder: impl Read) -> Result<()> {
-        self.pump_within(MANY_CHUNKS, decoder)
+        self.pump_within(if self.may_lead { MANY_CHUNKS } else { FEW_CHUNKS }, decoder)
     }
 
     fn pump_within(&mut self, most_chunks: usize, mut decoder: impl Read) -> Result<()> {

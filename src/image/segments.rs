@@ -59,7 +59,7 @@ fn read_member(
     number: &mut u64,
     offset: &mut u64,
 ) -> Result<()> {
-    let (mut output, mut decoded) = pipe::new();
+    let (mut output, mut decoded) = pipe::new(meter.is_writing_ordinary_image());
     thread::scope(|scope| {
         let decode = move || {
             let result = codec::decode(codec, input, &mut output);
