@@ -3,7 +3,7 @@
 use crate::image::entry::{DEEPEST, TOO_DEEP, components};
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
-use nix::fcntl::{AtFlags, OFlag, openat, readlinkat, renameat};
+use nix::fcntl::{AtFlags, OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat, renameat};
 use nix::sys::stat::{Mode, fstatat, mkdirat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use std::fs::File;
@@ -60,6 +60,21 @@ impl Folder {
 
     /// The folder at `path` as a process would see it whose root is this folder.
     pub fn resolve(&self, path: &[u8], missing: Missing) -> io::Result<Self> {
+        self.resolve_in_one_call(path).map_or_else(|| self.resolve_by_steps(path, missing), Ok)
+    }
+
+    /// For a path of plain folders that all exist, from Linux 5.6 on.
+    fn resolve_in_one_call(&self, path: &[u8]) -> Option<Self> {
+        let how = OpenHow::new()
+            .flags(OFlag::O_DIRECTORY | OFlag::O_CLOEXEC)
+            .resolve(ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_NO_SYMLINKS);
+        if components(path).count() > DEEPEST {
+            return None;
+        }
+        openat2(self, path, how).ok().map(|folder| Self(folder.into()))
+    }
+
+    fn resolve_by_steps(&self, path: &[u8], missing: Missing) -> io::Result<Self> {
         let mut steps: Vec<Vec<u8>> = components(path).rev().map(Vec::from).collect();
         let (mut here, mut depth, mut symlinks) = (self.child(b".")?, 0, 0);
         while let Some(step) = steps.pop() {
