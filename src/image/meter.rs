@@ -64,7 +64,7 @@ impl<'a> Meter<'a> {
         }
     }
 
-    /// A survey is not: it runs while the reading that called for it holds its own buffers.
+    /// False in a survey, which runs while the reading that called for it holds its own buffers.
     pub fn is_writing_ordinary_image(&self) -> bool {
         self.look_ahead.is_some()
     }

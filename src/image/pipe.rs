@@ -72,6 +72,7 @@ impl Output {
         }
     }
 
+    /// Chunks that an earlier, longer lead left over are dropped as they come back.
     fn free_chunk(&mut self, most_chunks: usize) -> Result<Vec<u8>> {
         while self.chunks >= most_chunks {
             let chunk = self.spare.recv().map_err(|_| anyhow!(NO_READER))?;
