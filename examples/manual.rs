@@ -1,4 +1,4 @@
-//! Writes the man pages and the shell completions below a `share` folder, for `scripts/package`.
+//! Writes the man pages and the shell completions below a `share` directory, for the Makefile.
 //!
 //! The prose is in `packaging/man`. Commands, options and examples come from the code.
 
@@ -17,8 +17,8 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 
 fn main() -> Result<()> {
     let (share, date) =
-        env::args_os().nth(1).zip(env::args_os().nth(2)).context("usage: manual FOLDER DATE")?;
-    let (share, date) = (PathBuf::from(share), date.display().to_string());
+        env::args_os().nth(1).zip(env::args_os().nth(2)).context("usage: manual DIRECTORY DATE")?;
+    let (share, date) = (PathBuf::from(share), date.to_string_lossy().into_owned());
     for (shell, path) in COMPLETIONS {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command(), "pivotdown", &mut script);
@@ -33,7 +33,10 @@ fn main() -> Result<()> {
         }
         let (name, section) =
             template.file_name().zip(template.extension()).context("a page has no section")?;
-        write(&share.join(format!("man/man{}", section.display())).join(name), page.as_bytes())?;
+        write(
+            &share.join(format!("man/man{}", section.to_string_lossy())).join(name),
+            page.as_bytes(),
+        )?;
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! What the machine does once everything is released.
 
+use nix::sys::reboot::RebootMode;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -25,6 +26,15 @@ impl Action {
             Self::Poweroff => "poweroff",
             Self::Reboot => "reboot",
             Self::Kexec => "kexec",
+        }
+    }
+
+    /// The argument of reboot(2). For a kexec it is the plain reboot that follows if that fails.
+    pub fn reboot_mode(self) -> RebootMode {
+        match self {
+            Self::Halt => RebootMode::RB_HALT_SYSTEM,
+            Self::Poweroff => RebootMode::RB_POWER_OFF,
+            Self::Reboot | Self::Kexec => RebootMode::RB_AUTOBOOT,
         }
     }
 }

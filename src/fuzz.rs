@@ -1,10 +1,11 @@
 //! What the targets in `fuzz/` call. Each panics where a parser breaks a promise.
 
-use crate::hooks::{import::elf::Elf, manifest::Manifest};
-use crate::image::entry::{Contents, Entry, Kind, LONGEST_NAME, Sink};
+use crate::hooks::manifest::Manifest;
+use crate::image::entry::{Contents, Entry, Kind, MAX_NAME_BYTES, Sink};
 use crate::image::locate::{boot_entry::BootEntry, unmounted};
 use crate::image::{Image, Selection};
 use crate::options::Options;
+use crate::programs::elf::Elf;
 use crate::schedule::When;
 use crate::storage::mountinfo;
 use jiff::{Timestamp, tz::TimeZone};
@@ -14,8 +15,8 @@ use std::fs::{self, File};
 /// Whatever `restore` would accept or refuse, `check` does too.
 pub fn image(bytes: &[u8]) {
     let image = Image::from_bytes(bytes).unwrap();
-    let selection = Selection { lean: bytes.len().is_multiple_of(2), memory: 4 << 20 };
-    assert_eq!(image.read(selection, &mut Measure).ok(), image.survey(selection).ok());
+    let selection = Selection { lean: bytes.len() % 2 == 0, memory: 4 << 20 };
+    assert_eq!(image.read(selection, &mut Measure).ok(), image.scan(selection).ok());
 }
 
 /// `bytes` as the inner image of an archive.
@@ -61,7 +62,9 @@ pub fn module_files(bytes: &[u8]) {
 pub fn times(bytes: &[u8]) {
     let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
     let now: Timestamp = "2026-10-25T00:30:20Z".parse().unwrap();
-    for when in When::of_time(bytes, now, &zone).into_iter().chain([When::of_period(bytes)]) {
+    use crate::options::Dialect::{Bsd, Linux};
+    let times = [Bsd, Linux].map(|dialect| When::of_time(bytes, now, &zone, dialect));
+    for when in times.into_iter().flatten().chain([When::of_period(bytes)]) {
         match when {
             Ok(When::In(wait)) => assert!(!wait.is_negative()),
             Ok(When::At(time)) => assert!(time >= now),
@@ -75,7 +78,7 @@ struct Measure;
 
 impl Sink for Measure {
     fn add(&mut self, entry: &Entry, contents: &mut dyn Contents) -> anyhow::Result<()> {
-        assert!((1..=LONGEST_NAME).contains(&entry.name.len()) && !entry.name.contains(&0));
+        assert!((1..=MAX_NAME_BYTES).contains(&entry.name.len()) && !entry.name.contains(&0));
         if let Kind::File { size } = entry.kind {
             let file = File::from(memfd_create("data", MFdFlags::empty()).unwrap());
             contents.write_to(&file)?;

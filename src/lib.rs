@@ -1,25 +1,30 @@
-//! The last program a Linux machine runs. `docs/architecture.md` is the map of this crate.
+//! The last program a Linux machine runs. `docs/contributing/architecture.md` is the map of this crate.
 
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod action;
+mod check;
 mod cli;
+mod deadline;
+mod fs;
 mod hooks;
 mod image;
-mod inits;
-mod inspect;
+mod init;
 mod install;
 mod options;
+mod pack;
 mod pid1;
-mod ramfs;
-mod records;
+mod preview;
+mod programs;
 mod report;
 mod schedule;
+mod shutdown_root;
 mod storage;
 #[allow(unsafe_code)]
 mod sys;
 mod teardown;
 mod text;
+mod tolerate;
 
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -34,9 +39,9 @@ pub mod manual {
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-/// Plays the role that the program's name, its arguments and its process id select.
+/// Runs as the engine, the stage or a command, as the program's name, arguments and PID select.
 ///
-/// As PID 1 this takes the machine down, and returns only in a container.
+/// As PID 1 this shuts the machine down, and returns only in a container.
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
-    pid1::take_over(&arguments).unwrap_or_else(|| cli::run(arguments))
+    pid1::run_if_invoked(&arguments).unwrap_or_else(|| cli::run(arguments))
 }

@@ -1,7 +1,7 @@
-//! Makes names and messages from outside safe to show.
+//! Escapes names and messages from outside, so that they are safe to show, and other text helpers.
 
 use std::ffi::OsStr;
-use std::fmt::Write;
+
 use std::os::unix::ffi::OsStrExt;
 
 /// One line of text: control characters and bytes that are not UTF-8 become `\xNN`.
@@ -11,7 +11,7 @@ pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
-            if steers_terminal(character) {
+            if controls_terminal(character) {
                 push_hex(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
             } else {
                 text.push(character);
@@ -27,14 +27,29 @@ pub fn show(name: impl AsRef<OsStr>) -> String {
     escape(name.as_ref().as_bytes())
 }
 
-fn steers_terminal(character: char) -> bool {
+/// `a, b and 7 more`
+pub fn list(names: &[String], max_names: usize) -> String {
+    match names.split_at_checked(max_names) {
+        Some((first, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", first.join(", "), rest.len())
+        }
+        _ => names.join(", "),
+    }
+}
+
+/// What follows the first occurrence of `part` in `text`.
+pub fn after<'a>(text: &'a [u8], part: &[u8]) -> Option<&'a [u8]> {
+    (0..=text.len()).find_map(|start| text[start..].strip_prefix(part))
+}
+
+fn controls_terminal(character: char) -> bool {
     // The ranges are the line separators and the marks that reverse the direction of text.
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 fn push_hex(text: &mut String, bytes: &[u8]) {
     for byte in bytes {
-        let _ = write!(text, "\\x{byte:02x}");
+        text.push_str(&format!("\\x{byte:02x}"));
     }
 }
 

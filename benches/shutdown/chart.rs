@@ -6,7 +6,7 @@ use std::iter::once;
 const WIDTH: u32 = 760;
 const MARGIN: u32 = 16;
 const BARS_START: f64 = 190.0;
-const LONGEST_BAR: f64 = 460.0;
+const MAX_BAR_WIDTH: f64 = 460.0;
 const LINE: u32 = 20;
 const OURS: &str = "#0b6bcb";
 const PEER: &str = "#9aa3ad";
@@ -21,7 +21,7 @@ pub fn svg(outcomes: &[Outcome]) -> String {
         let slowest = contenders.clone().map(|(series, _)| series.median()).fold(0.0, f64::max);
         for (series, colour) in contenders {
             y += LINE;
-            body += &bar(series, series.median() / slowest * LONGEST_BAR, y, colour);
+            body += &bar(series, series.median() / slowest * MAX_BAR_WIDTH, y, colour);
         }
     }
     y += LINE * 3 / 2;

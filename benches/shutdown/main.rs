@@ -1,4 +1,4 @@
-//! What `scripts/bench` runs. docs/benchmarks.md gives the method.
+//! What `scripts/bench` runs. docs/contributing/benchmarks.md gives the method.
 
 #[path = "../../tests/harness/mod.rs"]
 mod harness;
@@ -35,7 +35,7 @@ struct Arguments {
     #[arg(long)]
     write: bool,
 
-    /// Only the rows whose names start so: restore, stage, loud, engine, whole, scale, memory
+    /// Only the rows whose names start so: restore, stage, loud, engine, whole, deadline, wipe, scale, memory
     rows: Vec<String>,
 }
 
@@ -85,7 +85,7 @@ fn measure(row: &Row, runs: u32, short: bool) -> Outcome {
         }
     }
     let (name, title) = (row.name.into(), row.title.into());
-    Outcome { name, title, machine: machine(), target: row.target, ours, peers }
+    Outcome { name, title, machine: machine(), ours, peers }
 }
 
 fn run_once(row: &Row, contender: &Contender, series: &mut Series, limit: Duration) {

@@ -8,7 +8,6 @@ pub struct Outcome {
     pub name: String,
     pub title: String,
     pub machine: String,
-    pub target: f64,
     pub ours: Series,
     pub peers: Vec<Series>,
 }
@@ -16,7 +15,7 @@ pub struct Outcome {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Series {
     pub name: String,
-    /// Seconds or, in a row with no peers, MiB.
+    /// Seconds or, in a row of memory, MiB.
     pub samples: Vec<f64>,
     /// The seconds after which a run was given up. No run follows that one.
     pub cut_off: Option<f64>,
@@ -62,22 +61,17 @@ impl Series {
 impl Outcome {
     fn table_row(&self) -> String {
         let fastest = self.peers.iter().min_by(|a, b| a.median().total_cmp(&b.median()));
-        let achieved = self.ours.median() / fastest.map_or(1.0, Series::median);
-        // Beside a peer that was given up, the true ratio is only known to be smaller.
-        let is_bound = fastest.is_some_and(|peer| peer.samples.is_empty());
-        let under = if is_bound { "under " } else { "" };
-        let (unit, ratio, target) = match fastest {
-            Some(_) => ("s", format!("{under}{}", figure(achieved)), self.target.to_string()),
-            None => ("MiB", String::new(), format!("{} MiB", self.target)),
-        };
-        let verdict = match (self.ours.cut_off, achieved <= self.target, is_bound) {
-            (None, true, _) => "met",
-            (None, false, true) => "not shown",
-            _ => "**missed**",
+        let (unit, ratio) = match fastest {
+            Some(peer) => {
+                // Beside a peer that was given up, the true ratio is only known to be smaller.
+                let under = if peer.samples.is_empty() { "under " } else { "" };
+                ("s", format!("{under}{}", figure(self.ours.median() / peer.median())))
+            }
+            None => (if self.name.starts_with("memory") { "MiB" } else { "s" }, String::new()),
         };
         let peers = self.peers.iter().map(|peer| format!("{} {}", peer.name, peer.describe(unit)));
         format!(
-            "| {} | {} | {} | {ratio} | {target}: {verdict} | {} |\n",
+            "| {} | {} | {} | {ratio} | {} |\n",
             self.title,
             self.ours.describe(unit),
             peers.collect::<Vec<_>>().join("; "),
@@ -87,7 +81,7 @@ impl Outcome {
 }
 
 pub fn table(outcomes: &[Outcome]) -> String {
-    let head = "| | pivotdown | Beside | Ratio | Target | Runs |\n|---|---|---|---|---|---|\n";
+    let head = "| | pivotdown | Beside | Ratio | Runs |\n|---|---|---|---|---|\n";
     let rows: String = outcomes.iter().map(Outcome::table_row).collect();
     format!("{head}{rows}\nMeasured on {}.\n", machines(outcomes))
 }

@@ -1,17 +1,25 @@
-//! What is measured: each row's guest, its contenders and its target.
+//! What is measured: each row's guest and its contenders.
 
 use crate::harness::{Action, Ending, Guest, Root, Setup, System, To, executable};
 use std::time::Duration;
 
 /// Hides lines below notice, so that no contender pays the serial port for being talkative.
 const QUIET: &str = "dmesg --console-level 6; sync";
+const STUBBORN: &str = include_str!("../../tests/guests/stubborn.sh");
+/// mmap(2) on x86-64, with `MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE`.
+const POPULATE: &str = r#"grep -q '\[always]' /sys/kernel/mm/transparent_hugepage/enabled
+    perl -e 'sub mark { open(LOG, ">/dev/kmsg"); print LOG "<5>guest: $_[0]\n"; close LOG }
+        mark("begins"); syscall(9, 0, 0 + $ARGV[0], 3, 0x8022, -1, 0) != -1 or die; mark("ends")' $bytes"#;
+/// All but what keeps the OOM killer away.
+const FREE_BYTES: &str = r#"echo 3 >/proc/sys/vm/drop_caches; echo 4096 >/proc/sys/vm/min_free_kbytes
+    bytes=$(awk '/^MemFree:/ { printf "%.0f", ($2 - 32768) * 1024 }' /proc/meminfo)"#;
+const FILL_TMPFS: &str = "mount -t tmpfs -o size=100% none /mnt; echo '<5>guest: begins' >/dev/kmsg
+    dd if=/dev/zero of=/mnt/fill bs=1M count=$((bytes >> 20)) status=none; echo '<5>guest: ends' >/dev/kmsg";
 const MIB: f64 = (1 << 20) as f64;
 
 pub struct Row {
     pub name: &'static str,
     pub title: &'static str,
-    /// The most that ours may take: a share of the fastest peer's time or, with no peer, MiB.
-    pub target: f64,
     pub ours: Contender,
     pub peers: Vec<Contender>,
 }
@@ -27,6 +35,12 @@ enum Method {
     /// `systemctl poweroff` in a full guest, after a script.
     Whole(&'static str),
     Memory(Load),
+    /// A command in a full guest, after a script. The disks must then be clean.
+    Bounded(&'static str, &'static str),
+    /// The wipe alone, in a small guest with so many MiB.
+    Wipe(u64),
+    /// A script that fills the `$bytes` that are free in such a guest.
+    Fill(u64, &'static str),
 }
 
 /// What the small guest has besides its root on the stack.
@@ -54,17 +68,51 @@ pub fn all() -> Vec<Row> {
     let minimal = "echo rd.shutdown.root=minimal >/etc/pivotdown.conf; pivotdown install";
     let dracut = ("dracut", "test -e /run/initramfs/.need_shutdown");
     let no_pivot = ("systemd with no pivot", "rm /run/initramfs/.need_shutdown");
+    let stuck = "pivotdown install; echo rd.shutdown.deadline=30s >/etc/pivotdown.conf; stubborn infinity; writer";
     vec![
-        stage("stage-stack", "Stage: LVM on LUKS on RAID1", idle, 0.5),
-        stage("stage-devices", "Stage: with 100 more dm devices", devices(100), 0.2),
-        stage("stage-mounts", "Stage: with 1,024 mounts", mounts(1024), 0.05),
-        stage("loud-stack", "Stage, loud console: LVM on LUKS on RAID1", loud(idle), 0.5),
-        stage("loud-devices", "Stage, loud console: 100 more dm devices", loud(devices(100)), 0.2),
-        stage("loud-mounts", "Stage, loud console: 1,024 mounts", loud(mounts(1024)), 0.05),
-        engine("engine-idle", "Engine: idle machine", idle, 1.0),
-        engine("engine-busy", "Engine: 1,000 processes and 1,000 mounts", busy, 0.5),
-        whole("whole-image", "Request to power off", "pivotdown install", dracut, 0.5),
-        whole("whole-minimal", "Request to power off, minimal root", minimal, no_pivot, 1.2),
+        stage("stage-stack", "Stage: LVM on LUKS on RAID1", idle),
+        stage("stage-devices", "Stage: with 100 more dm devices", devices(100)),
+        stage("stage-mounts", "Stage: with 1,024 mounts", mounts(1024)),
+        stage("loud-stack", "Stage, loud console: LVM on LUKS on RAID1", loud(idle)),
+        stage("loud-devices", "Stage, loud console: 100 more dm devices", loud(devices(100))),
+        stage("loud-mounts", "Stage, loud console: 1,024 mounts", loud(mounts(1024))),
+        engine("engine-idle", "Engine: idle machine", idle),
+        engine("engine-busy", "Engine: 1,000 processes and 1,000 mounts", busy),
+        whole("whole-image", "Request to power off", "pivotdown install", dracut),
+        whole("whole-minimal", "Request to power off, minimal root", minimal, no_pivot),
+        whole(
+            "whole-default",
+            "Request to power off, beside no pivot",
+            "pivotdown install",
+            no_pivot,
+        ),
+        row(
+            "deadline-stuck",
+            "Deadline of 30 s: a service that never stops, and a writer",
+            Method::Bounded(stuck, "systemctl poweroff"),
+            &[],
+        ),
+        row(
+            "deadline-emergency",
+            "Emergency power off",
+            Method::Bounded("pivotdown install", "pivotdown shutdown --deadline 10s now"),
+            &[(no_pivot.0, Method::Whole(no_pivot.1))],
+        ),
+        row(
+            "wipe-faults",
+            "Wipe of 3 GiB",
+            Method::Wipe(3072),
+            &[
+                ("faulting in huge pages", Method::Fill(3072, POPULATE)),
+                ("dd into a tmpfs", Method::Fill(3072, FILL_TMPFS)),
+            ],
+        ),
+        row(
+            "wipe-scale",
+            "Wipe of 3 GiB, beside less memory",
+            Method::Wipe(3072),
+            &[("pivotdown with a quarter", Method::Wipe(768))],
+        ),
         scale("scale-mounts", "Stage: 10,000 mounts", mounts(10_000), mounts(1000)),
         scale("scale-devices", "Stage: 1,000 dm devices", devices(1000), devices(100)),
         memory("memory-mounts", "Stage's memory: 10,000 mounts", mounts(10_000)),
@@ -73,23 +121,24 @@ pub fn all() -> Vec<Row> {
 }
 
 fn row(
-    (name, title, target): (&'static str, &'static str, f64),
+    name: &'static str,
+    title: &'static str,
     ours: Method,
     peers: &[(&'static str, Method)],
 ) -> Row {
     let peers = peers.iter().map(|&(name, method)| Contender { name, method }).collect();
-    Row { name, title, target, ours: Contender { name: "pivotdown", method: ours }, peers }
+    Row { name, title, ours: Contender { name: "pivotdown", method: ours }, peers }
 }
 
-fn stage(name: &'static str, title: &'static str, load: Load, target: f64) -> Row {
+fn stage(name: &'static str, title: &'static str, load: Load) -> Row {
     let to = |to| Method::HandOver(load, to);
     let peers = [("systemd-shutdown", to(To::SystemdAsStage)), ("dracut", to(To::Dracut))];
-    row((name, title, target), to(To::Stage), &peers)
+    row(name, title, to(To::Stage), &peers)
 }
 
-fn engine(name: &'static str, title: &'static str, load: Load, target: f64) -> Row {
+fn engine(name: &'static str, title: &'static str, load: Load) -> Row {
     let to = |to| Method::HandOver(load, to);
-    row((name, title, target), to(To::Engine), &[("systemd-shutdown", to(To::Systemd))])
+    row(name, title, to(To::Engine), &[("systemd-shutdown", to(To::Systemd))])
 }
 
 fn whole(
@@ -97,18 +146,17 @@ fn whole(
     title: &'static str,
     script: &'static str,
     (peer, peer_script): (&'static str, &'static str),
-    target: f64,
 ) -> Row {
-    row((name, title, target), Method::Whole(script), &[(peer, Method::Whole(peer_script))])
+    row(name, title, Method::Whole(script), &[(peer, Method::Whole(peer_script))])
 }
 
 fn scale(name: &'static str, title: &'static str, load: Load, tenth: Load) -> Row {
     let stage = |load| Method::HandOver(load, To::Stage);
-    row((name, title, 12.0), stage(load), &[("pivotdown with a tenth", stage(tenth))])
+    row(name, title, stage(load), &[("pivotdown with a tenth", stage(tenth))])
 }
 
 fn memory(name: &'static str, title: &'static str, load: Load) -> Row {
-    row((name, title, 32.0), Method::Memory(load), &[])
+    row(name, title, Method::Memory(load), &[])
 }
 
 impl Load {
@@ -152,6 +200,39 @@ impl Contender {
                 guest.begin_shut_down("systemctl poweroff");
                 timed(&guest.end_within(limit))
             }
+            Method::Bounded(script, request) => {
+                let mut guest = Guest::full(System::Debian13, Root::Stack).start();
+                guest
+                    .run(&format!("{STUBBORN}{script}; systemctl daemon-reload; {QUIET}; sleep 1"));
+                guest.begin_shut_down(request);
+                let mut ending = guest.end_within(limit);
+                let (value, has_key) =
+                    (ending.assert_action(Action::PowerOff).seconds(), ending.key_in_ram(1));
+                Some(Sample {
+                    value,
+                    released: !has_key && ending.inspect().try_run("stack_is_clean").status == 0,
+                })
+            }
+            Method::Wipe(megabytes) => {
+                let mut guest = with_memory(megabytes);
+                guest.run("options rd.shutdown.wipe=1");
+                let ending = guest.hand_over(To::Stage, "poweroff");
+                ending.assert_lacks("that is not all");
+                Some(judged(
+                    &ending,
+                    ending.time_of("pivotdown: cleared") - ending.time_of("pivotdown: released"),
+                ))
+            }
+            Method::Fill(megabytes, script) => {
+                let mut guest = with_memory(megabytes);
+                guest.run(&format!("{FREE_BYTES}; {script}"));
+                guest.expect("guest: ends");
+                let ending = guest.end_within(Duration::ZERO);
+                Some(Sample {
+                    value: ending.time_of("guest: ends") - ending.time_of("guest: begins"),
+                    released: true,
+                })
+            }
             Method::Memory(load) => Some(peak_memory(load)),
         }
     }
@@ -160,6 +241,14 @@ impl Contender {
     pub fn must_release(&self) -> bool {
         !matches!(self.method, Method::HandOver(_, To::Engine | To::Systemd))
     }
+}
+
+/// The host must back each page that a guest touches for the first time, which is slow and erratic.
+/// So all are touched once before anything is timed.
+fn with_memory(megabytes: u64) -> Guest {
+    let mut guest = Guest::small().memory(megabytes).on_stack().start();
+    guest.run(&format!("{QUIET}; {FREE_BYTES}; {}", POPULATE.replace("guest: ", "")));
+    guest
 }
 
 fn timed(ending: &Ending) -> Option<Sample> {

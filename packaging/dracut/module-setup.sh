@@ -12,6 +12,6 @@ depends() {
 }
 
 install() {
-    # Only root may read dracut's images.
-    pivotdown pack --secrets --dest "${initdir:?}" >/dev/null || exit 1
+    # Only root may read dracut's images, but a generic one may be copied anywhere.
+    pivotdown pack ${hostonly:+--secrets} --dest "${initdir:?}" >/dev/null || exit 1
 }

@@ -1,7 +1,10 @@
 //! `pivotdown arm`
 
 use super::output;
-use crate::ramfs::{self, SHUTDOWN_ROOT};
+use crate::deadline::Deadline;
+use crate::fs::paths::SHUTDOWN_ROOT;
+use crate::report;
+use crate::shutdown_root::{self, Outcome};
 use std::process::ExitCode;
 
 /// Put the minimal root in /run/initramfs, so that a forced reboot pivots too
@@ -13,9 +16,16 @@ use std::process::ExitCode;
 pub struct Arguments {}
 
 pub fn run(_: Arguments) -> anyhow::Result<ExitCode> {
-    output::line(match ramfs::arm()? {
-        Some(reason) => format!("the minimal root waits in {SHUTDOWN_ROOT}, because {reason}"),
-        None => "no pivot is wanted: nothing to arm".into(),
+    // A reboot that systemd has turned into a soft reboot is over, and has left these in /run.
+    if !shutdown_root::is_in_container() {
+        Deadline::withdraw();
+        report::withdraw_request();
+    }
+    output::line(match shutdown_root::arm()? {
+        Outcome::Built { reason, .. } => {
+            format!("the minimal root waits in {SHUTDOWN_ROOT}, because {reason}")
+        }
+        Outcome::NotBuilt(decision) => format!("{}: nothing to arm", output::no_pivot(&decision)),
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,10 +1,10 @@
 //! `pivotdown check`
 
 use super::page::{Page, Tone};
-use crate::inspect::check::{self, Finding, Level, Outlook};
+use crate::check::{self, Finding, Level, Outlook};
 use std::process::ExitCode;
 
-/// Say whether the next shutdown will pivot, and if not, why and how to mend it
+/// Say whether the next shutdown will pivot, and if not, why and how to fix it
 ///
 /// Changes nothing. The status is 0 if the shutdown will do what this machine needs, and 1 if not.
 #[derive(clap::Args)]
@@ -16,7 +16,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let outlook = check::look();
+    let outlook = check::run();
     let mut page = Page::new();
     if arguments.json {
         page.json(&outlook)?;

@@ -1,25 +1,23 @@
 //! `pivotdown handover`
 
 use crate::action::Action;
-use crate::inits::{self, Init, handover};
-use crate::install::DISPLACED;
-use crate::text::show;
-use anyhow::Context;
+use crate::init::{self, openrc, systemd};
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
-/// Make the running init turn into the engine: what `install --engine` has the init run
+/// Make the running init execute the engine
+///
+/// `install --engine` has the init run this late in its shutdown. Under systemd it bind-mounts
+/// pivotdown over systemd-shutdown; under other inits it does not return.
 #[derive(clap::Args)]
-#[command(hide = true)]
+#[command(after_help = "Example, as pivotdown-engine.service runs it:\n  pivotdown handover")]
 pub struct Arguments {
-    /// Uncover systemd-shutdown again
+    /// Unmount the engine from systemd-shutdown
     #[arg(long, group = "step")]
     undo: bool,
 
-    /// Restore, with a time limit and the guard
+    /// Only run `restore`, with a timeout, and `guard` if it fails
     #[arg(long, group = "step")]
     restore: bool,
 
@@ -27,7 +25,7 @@ pub struct Arguments {
     #[arg(long, group = "step", value_name = "VERB", value_parser = parse_verb)]
     stop_openrc: Option<Action>,
 
-    /// Act for this halt, poweroff, reboot or openrc-shutdown
+    /// Act as the wrapper of this halt, poweroff, reboot or openrc-shutdown
     #[arg(long, group = "step", value_name = "PATH")]
     instead_of: Option<PathBuf>,
 
@@ -36,57 +34,25 @@ pub struct Arguments {
     arguments: Vec<OsString>,
 }
 
-fn parse_verb(verb: &str) -> Result<Action, &'static str> {
+pub(super) fn parse_verb(verb: &str) -> Result<Action, &'static str> {
     Action::from_verb(verb.as_bytes()).ok_or("it is halt, poweroff, reboot or kexec")
 }
 
 pub fn run(step: Arguments) -> anyhow::Result<ExitCode> {
     match step {
-        Arguments { undo: true, .. } => handover::uncover_systemd()?,
-        Arguments { restore: true, .. } => handover::restore()?,
+        Arguments { undo: true, .. } => systemd::undo_hand_over()?,
+        Arguments { restore: true, .. } => init::restore_with_guard()?,
         Arguments { stop_openrc: Some(action), .. } => {
-            anyhow::ensure!(inits::running()? == Init::Openrc, "PID 1 is not openrc-init");
-            handover::stop_openrc(action)?;
+            anyhow::ensure!(
+                init::running()? == &openrc::Openrc as &dyn init::Init,
+                "PID 1 is not openrc-init"
+            );
+            openrc::stop_services_and_hand_over(action)?;
         }
-        Arguments { instead_of: Some(command), arguments, .. } => stand_in(&command, &arguments)?,
-        _ => handover::finish(inits::running()?)?,
+        Arguments { instead_of: Some(command), arguments, .. } => {
+            init::run_wrapper(&command, &arguments)?;
+        }
+        _ => init::running()?.hand_over()?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn stand_in(command: &Path, arguments: &[OsString]) -> anyhow::Result<()> {
-    let init =
-        inits::running().ok().filter(|&init| handover::must_begin(init) || init == Init::Dinit);
-    if let (Some(init), Some(action)) = (init, plain_request(command, arguments)) {
-        match handover::begin(init, action) {
-            Ok(()) => return Ok(()),
-            Err(error) => log::warn!("{error:#}"),
-        }
-    }
-    let mut original = command.as_os_str().to_owned();
-    original.push(DISPLACED);
-    let program = match init {
-        Some(Init::Dinit) => format!("/sbin/shutdown{DISPLACED}").into(),
-        Some(Init::Busybox) if !Path::new(&original).exists() => "/proc/1/exe".into(),
-        _ => original,
-    };
-    // Most of them choose what to do by the name.
-    let error = Command::new(&program).arg0(command).args(arguments).exec();
-    Err(error).with_context(|| format!("cannot pass this on to {}", show(program)))
-}
-
-/// What the command asks for, if that is an ordinary shutdown, now.
-fn plain_request(command: &Path, arguments: &[OsString]) -> Option<Action> {
-    let arguments: Option<Vec<_>> = arguments.iter().map(|argument| argument.to_str()).collect();
-    match (command.file_name()?.as_bytes(), &arguments?[..]) {
-        (b"openrc-shutdown", [option, "now" | "0" | "+0"]) => match *option {
-            "-H" | "--halt" => Some(Action::Halt),
-            "-p" | "--poweroff" => Some(Action::Poweroff),
-            "-r" | "--reboot" => Some(Action::Reboot),
-            "-K" | "--kexec" => Some(Action::Kexec),
-            _ => None,
-        },
-        (name, []) => Action::from_verb(name),
-        _ => None,
-    }
 }

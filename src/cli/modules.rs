@@ -1,11 +1,12 @@
 //! `pivotdown modules`
 
 use super::output;
+use crate::fs::Tree;
 use crate::hooks::listing::{self, ImageHooks, Listed};
-use crate::hooks::tree::Tree;
 use crate::hooks::{Obstacle, Phase};
+use crate::image::{Image, MAX_BYTES, Selection};
 use crate::options::Options;
-use crate::ramfs::decide::{Request, Source};
+use crate::shutdown_root::{Request, Source};
 use crate::text::show;
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
@@ -26,17 +27,20 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
 
-    /// Look at the system in this folder, not at the running one
+    /// Look at the system in this directory, not at the running one
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
 }
 
 pub fn run(Arguments { json, image, root }: Arguments) -> Result<ExitCode> {
     let host = root.as_ref().map_or(Tree::host(), Tree::at);
-    ensure!(host.root().is_dir(), "{} is not a folder", show(host.root()));
+    ensure!(host.root().is_dir(), "{} is not a directory", show(host.root()));
     let request = Request { image, ..Request::default() };
     let in_image = match (&request.image, &root) {
-        (Some(_), _) => image_hooks(&request)?,
+        (Some(path), _) => {
+            let selection = Selection { lean: true, memory: MAX_BYTES };
+            ImageHooks::read(&Image::open(&[path], MAX_BYTES)?, selection)?
+        }
         (None, Some(_)) => ImageHooks::default(),
         (None, None) => image_hooks(&request).unwrap_or_else(|error| {
             log::warn!("the hooks in the image are not listed: {error:#}");
@@ -48,7 +52,9 @@ pub fn run(Arguments { json, image, root }: Arguments) -> Result<ExitCode> {
         serde_json::to_string_pretty(&hooks)?.lines().try_for_each(output::line)?;
     } else {
         print(&hooks)?;
-        if root.is_none() && request.why_wanted().is_none() {
+        if root.is_none()
+            && request.decide(&Options::load_with_warnings(request.root()).0).why_wanted().is_none()
+        {
             output::line("")?;
             output::line(
                 "No pivot is wanted now, and without one only system-shutdown hooks run.",
@@ -62,7 +68,7 @@ pub fn run(Arguments { json, image, root }: Arguments) -> Result<ExitCode> {
 fn image_hooks(request: &Request) -> Result<ImageHooks> {
     match request.source(&Options::load(request.root()))? {
         Source::Image(image, selection) => ImageHooks::read(&image, selection),
-        Source::Minimal | Source::NoImage => Ok(ImageHooks::default()),
+        _ => Ok(ImageHooks::default()),
     }
 }
 

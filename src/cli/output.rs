@@ -1,5 +1,6 @@
 //! Standard output and standard error of the commands.
 
+use crate::shutdown_root::Decision;
 use crate::text::escape;
 use log::{Level, LevelFilter, Metadata, Record};
 use std::io::{self, Write};
@@ -10,6 +11,11 @@ pub const WRONG_USAGE: u8 = 2;
 /// Prints one escaped line on standard output.
 pub fn line(text: impl AsRef<str>) -> io::Result<()> {
     writeln!(io::stdout(), "{}", escape(text.as_ref().as_bytes()))
+}
+
+pub fn no_pivot(decision: &Decision) -> String {
+    let reason = decision.why_not().map(|reason| format!(", because {reason}"));
+    format!("no pivot is wanted{}", reason.unwrap_or_default())
 }
 
 /// Prints the help that was asked for, or what is wrong with the arguments, which clap would echo raw.

@@ -1,7 +1,7 @@
 //! `pivotdown pack`
 
 use super::output;
-use crate::hooks::pack::{self, Pack};
+use crate::pack::{self, Pack};
 use crate::text::show;
 use anyhow::Context;
 use std::path::PathBuf;

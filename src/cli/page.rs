@@ -8,7 +8,7 @@ use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 const JSON_FORMAT: u32 = 1;
 
 /// One long name must not push every row's other columns out of sight.
-const WIDEST_COLUMN: usize = 48;
+const MAX_COLUMN_WIDTH: usize = 48;
 
 #[derive(Clone, Copy)]
 pub enum Tone {
@@ -36,7 +36,7 @@ impl Page {
         self.lines.push(self.paint(tone, text));
     }
 
-    /// Lines the columns up. `tone` is given a row's and a column's place.
+    /// Lines the columns up. `tone` is given the indices of a row and a column.
     pub fn table<const COLUMNS: usize>(
         &mut self,
         rows: &[[String; COLUMNS]],
@@ -45,13 +45,13 @@ impl Page {
         let width = |text: &str| escape(text.as_bytes()).chars().count();
         let widest = |column: usize| {
             let widths = rows.iter().map(|row| width(&row[column]));
-            widths.filter(|&width| width <= WIDEST_COLUMN).max().unwrap_or(0)
+            widths.filter(|&width| width <= MAX_COLUMN_WIDTH).max().unwrap_or(0)
         };
         let widths: [usize; COLUMNS] = std::array::from_fn(widest);
-        for (place, row) in rows.iter().enumerate() {
+        for (index, row) in rows.iter().enumerate() {
             let mut line = String::new();
             for (column, text) in row.iter().enumerate() {
-                line += &self.paint(tone(place, column), text);
+                line += &self.paint(tone(index, column), text);
                 line += &" ".repeat(widths[column].saturating_sub(width(text)) + 2);
             }
             self.lines.push(line.trim_end().to_owned());
@@ -93,7 +93,7 @@ impl Page {
     }
 }
 
-/// JSON allows some characters that steer a terminal. As `\uXXXX` they mean the same.
+/// JSON allows some characters that control a terminal. As `\uXXXX` they mean the same.
 fn without_raw_controls(line: &str) -> String {
     if escape(line.as_bytes()) == line {
         return line.to_owned();

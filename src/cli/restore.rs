@@ -1,16 +1,17 @@
 //! `pivotdown restore`
 
 use super::output;
-use crate::ramfs::decide::{Request, Source};
+use crate::init::deadline;
+use crate::shutdown_root::{self, Outcome, Request, Source};
 use crate::text::show;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 /// Unpack the initramfs into /run/initramfs, so that the shutdown pivots into it
 ///
-/// Does nothing unless a pivot is wanted: /run/initramfs/.need_shutdown exists, or / or /usr is on
-/// storage that has to be taken apart. Files that are already there stay. After a failure there is
-/// no `shutdown` in the folder, so the init does not pivot.
+/// Does nothing unless a pivot is wanted: the root's storage or a hook needs one, or
+/// rd.shutdown.pivot=always is set. Files that are already there stay. After a failure nothing of
+/// ours is left, so the init does not pivot into it.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pivotdown restore --image /boot/initrd.img --dest /tmp/tree")]
 pub struct Arguments {
@@ -18,7 +19,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
 
-    /// Build in this folder instead, and mount nothing
+    /// Build in this directory instead, and mount nothing
     #[arg(long, value_name = "DIR")]
     dest: Option<PathBuf>,
 
@@ -33,17 +34,27 @@ pub struct Arguments {
 
 pub fn run(Arguments { image, dest, lean, minimal }: Arguments) -> anyhow::Result<ExitCode> {
     let request = Request { image, destination: dest, lean, minimal };
+    if let Some(Err(error)) = request.destination.is_none().then(deadline::start_if_configured) {
+        log::warn!("{error:#}");
+    }
     let root = show(request.root());
-    output::line(match crate::ramfs::restore(&request)? {
-        None => "no pivot is wanted: nothing to restore".into(),
-        Some(Source::Image(image, selection)) if selection.lean => {
+    let source = match shutdown_root::restore(&request)? {
+        Outcome::Built { source, .. } => source,
+        Outcome::NotBuilt(decision) => {
+            output::line(format!("{}: nothing to restore", output::no_pivot(&decision)))?;
+            return Ok(ExitCode::SUCCESS);
+        }
+    };
+    output::line(match source {
+        Source::Image(image, selection) if selection.lean => {
             format!("restored {image} into {root}, without kernel modules and firmware")
         }
-        Some(Source::Image(image, _)) => format!("restored {image} into {root}"),
-        Some(Source::Minimal) => format!("built the minimal root in {root}"),
-        Some(Source::NoImage) => {
+        Source::Image(image, _) => format!("restored {image} into {root}"),
+        Source::Minimal => format!("built the minimal root in {root}"),
+        Source::NoImage => {
             format!("found no initramfs of the running kernel: built the minimal root in {root}")
         }
+        Source::RefusedImage(reason) => format!("{reason}: built the minimal root in {root}"),
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,10 +1,11 @@
 //! The modules of a host: ours, and what the administrator adds, overrides and masks.
 
 use super::condition::{self, Moment};
-use super::import::{check_format, find_program};
-use super::manifest::Manifest;
-use super::tree::{Tree, is_backup};
+use super::manifest::{Manifest, ProgramSetting};
 use super::{Obstacle, shipped};
+use crate::fs::Tree;
+use crate::fs::glob::is_backup;
+use crate::programs::{check_format, find_program};
 use crate::text::show;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
@@ -13,79 +14,86 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-const VENDOR: &str = "/usr/lib/pivotdown/modules";
-const LOCAL: &str = "/etc/pivotdown/modules";
+pub const PACKAGED_MODULES: &str = "/usr/lib/pivotdown/modules";
+/// Where `make install` puts them by default.
+const USR_LOCAL_MODULES: &str = "/usr/local/lib/pivotdown/modules";
+pub const ETC_MODULES: &str = "/etc/pivotdown/modules";
 
 pub const MANIFEST: &str = "manifest";
 pub const RUN: &str = "run";
 
-const LARGEST_MANIFEST: u64 = 64 << 10;
+const MAX_MANIFEST_BYTES: u64 = 64 << 10;
 
 #[derive(Debug)]
 pub struct Module {
     pub name: OsString,
-    /// `None` for a copy in the executable, which stands in where none are installed.
-    pub folder: Option<PathBuf>,
+    /// `None` for a copy in the executable, which is used where none are installed.
+    pub directory: Option<PathBuf>,
     pub manifest: Result<Manifest, Obstacle>,
 }
 
 /// Every module of `host`, by name. One that is overridden comes just before its replacement.
 pub fn all(host: &Tree) -> Vec<Module> {
-    let mut places: BTreeMap<OsString, Vec<Option<PathBuf>>> = BTreeMap::new();
-    if host.status(VENDOR).is_err() {
-        places.extend(shipped::names().map(|name| (name.into(), vec![None])));
+    let mut directories_by_name: BTreeMap<OsString, Vec<Option<PathBuf>>> = BTreeMap::new();
+    if host.metadata(PACKAGED_MODULES).is_err() {
+        directories_by_name.extend(shipped::names().map(|name| (name.into(), vec![None])));
     }
-    for parent in [VENDOR, LOCAL] {
+    for parent in [PACKAGED_MODULES, USR_LOCAL_MODULES, ETC_MODULES] {
         for name in host.names_in(parent).into_iter().filter(|name| !is_backup(name)) {
-            let folder = Path::new(parent).join(&name);
-            places.entry(name).or_default().push(Some(folder));
+            let directory = Path::new(parent).join(&name);
+            directories_by_name.entry(name).or_default().push(Some(directory));
         }
     }
     let mut modules = Vec::new();
-    for (name, folders) in places {
-        let winner = folders.last().cloned().flatten();
+    for (name, directories) in directories_by_name {
+        let winner = directories.last().cloned().flatten();
         let mask = winner.as_ref().filter(|winner| host.is_mask(winner));
-        for folder in folders.iter().cloned() {
+        for directory in directories.iter().cloned() {
             let manifest = match (mask, &winner) {
-                (Some(_), _) if folder == winner && folders.len() > 1 => continue,
+                (Some(_), _) if directory == winner && directories.len() > 1 => continue,
                 (Some(mask), _) => Err(Obstacle::Skipped(format!("masked by {}", show(mask)))),
-                (_, Some(winner)) if folder.as_ref() != Some(winner) => {
+                (_, Some(winner)) if directory.as_ref() != Some(winner) => {
                     Err(Obstacle::Skipped(format!("overridden by {}", show(winner))))
                 }
                 (_, Some(winner)) => read(host, winner).map_err(Obstacle::from),
                 (_, None) => read_embedded(&show(&name)).map_err(Obstacle::from),
             };
-            modules.push(Module { name: name.clone(), folder, manifest });
+            modules.push(Module { name: name.clone(), directory, manifest });
         }
     }
     modules
 }
 
 pub fn is_masked(host: &Tree, name: &str) -> bool {
-    host.is_mask(Path::new(LOCAL).join(name))
+    host.is_mask(Path::new(ETC_MODULES).join(name))
 }
 
-/// The manifest of the module in `folder`, if the module is whole and only root can change it.
-pub fn read(tree: &Tree, folder: &Path) -> Result<Manifest> {
-    ensure!(tree.status(tree.trusted(folder)?)?.is_dir(), "{} is not a folder", show(folder));
-    let (manifest, run) = (folder.join(MANIFEST), folder.join(RUN));
-    let place = tree.join(tree.trusted(&manifest)?);
-    let status = fs::metadata(&place)?;
-    ensure!(status.is_file(), "{} is not a regular file", show(&manifest));
+/// The manifest of the module in `directory`, if the module is whole and only root can change it.
+pub fn read(tree: &Tree, directory: &Path) -> Result<Manifest> {
     ensure!(
-        status.len() <= LARGEST_MANIFEST,
+        tree.metadata(tree.trusted(directory)?)?.is_dir(),
+        "{} is not a directory",
+        show(directory)
+    );
+    let (manifest, run) = (directory.join(MANIFEST), directory.join(RUN));
+    let real_path = tree.join(tree.trusted(&manifest)?);
+    let metadata = fs::metadata(&real_path)?;
+    ensure!(metadata.is_file(), "{} is not a regular file", show(&manifest));
+    ensure!(
+        metadata.len() <= MAX_MANIFEST_BYTES,
         "{} is larger than the limit of {} KiB",
         show(&manifest),
-        LARGEST_MANIFEST >> 10
+        MAX_MANIFEST_BYTES >> 10
     );
-    let parsed = Manifest::parse(&manifest, &fs::read(place).with_context(|| show(&manifest))?)?;
+    let parsed =
+        Manifest::parse(&manifest, &fs::read(real_path).with_context(|| show(&manifest))?)?;
     ensure!(tree.is_executable(tree.trusted(&run)?), "{} is not executable", show(&run));
     let mut start = Vec::new();
-    File::open(tree.locate(&run)?)?.take(256).read_to_end(&mut start)?;
+    File::open(tree.real_path(&run)?)?.take(256).read_to_end(&mut start)?;
     check_format(&start).with_context(|| show(&run))?;
-    for name in tree.all_names_in(folder)? {
-        if tree.status(folder.join(&name)).is_ok() {
-            tree.trusted(folder.join(name))?;
+    for name in tree.all_names_in(directory)? {
+        if tree.exists(directory.join(&name)) {
+            tree.trusted(directory.join(name))?;
         }
     }
     Ok(parsed)
@@ -119,29 +127,46 @@ impl Module {
         condition::check(&manifest.conditions, system, moment)?;
         let mut files = Vec::new();
         for pattern in &manifest.files {
-            let found = Some(system.matching(pattern)).filter(|found| !found.is_empty());
+            let found = Some(system.glob(pattern)).filter(|found| !found.is_empty());
             let missing = || Obstacle::Refused(format!("its file {} is missing", show(pattern)));
             files.extend(found.ok_or_else(missing)?);
         }
         for path in programs.iter().chain(&files) {
             system.trusted(path)?;
         }
-        let optional = manifest.optional_files.iter().flat_map(|pattern| system.matching(pattern));
-        Ok(Needs { programs, files, optional_files: optional.collect() })
+        let optional = manifest.optional_files.iter().flat_map(|pattern| system.glob(pattern));
+        let named = manifest.program_settings.iter().flat_map(|it| named_programs(system, it));
+        Ok(Needs { programs, files, optional_files: optional.chain(named).collect() })
     }
+}
+
+/// The installed programs that a tool's own file names. The tool itself says what is wrong with that.
+fn named_programs(system: &Tree, setting: &ProgramSetting) -> Vec<PathBuf> {
+    let read = |file: &PathBuf| {
+        let real_path = system.join(system.trusted(file).ok()?);
+        let metadata = fs::metadata(&real_path).ok()?;
+        (metadata.is_file() && metadata.len() <= MAX_MANIFEST_BYTES)
+            .then(|| fs::read(real_path).ok())?
+    };
+    let contents: Vec<Vec<u8>> = setting.files.iter().filter_map(read).collect();
+    let names = contents.iter().flat_map(|content| setting.values(content));
+    names.filter_map(|name| find_program(system, name)).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hooks::fixture::Fixture;
+    use crate::fs::fixture::Fixture;
 
     #[test]
-    fn the_embedded_modules_stand_in_until_some_are_installed() {
+    fn the_embedded_modules_are_used_until_some_are_installed() {
         let host = Fixture::new();
         let names = |host: &Tree| all(host).iter().map(Module::hook_name).collect::<Vec<_>>();
-        assert_eq!(names(&host), ["60-iscsi", "30-mdmon", "90-nut", "10-plymouth", "10-zfs"]);
-        host.module(&format!("{VENDOR}/only"), "phase = last");
+        assert_eq!(
+            names(&host),
+            ["60-iscsi", "30-mdmon", "90-nut", "10-plymouth", "80-usb-disks", "10-zfs"]
+        );
+        host.module(&format!("{PACKAGED_MODULES}/only"), "phase = last");
         assert_eq!(names(&host), ["50-only"]);
     }
 }

@@ -1,17 +1,17 @@
 //! When a module applies. Nothing is started to find out.
 
 use super::Obstacle;
-use super::tree::Tree;
+use crate::fs::Tree;
 use crate::text::{escape, show};
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-/// These say how the machine is now, and are the same before and after the pivot.
-const LIVE_FOLDERS: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];
+/// These directories say how the machine is now, and are the same before and after the pivot.
+const LIVE_DIRECTORIES: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];
 
-/// The kernel cuts the name of a process to this length.
-const LONGEST_PROCESS_NAME: usize = 15;
+/// `TASK_COMM_LEN` without its NUL.
+const MAX_COMM_BYTES: usize = 15;
 
 /// Holds if one of its items does.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,28 +27,34 @@ pub enum Moment {
     Pack,
     /// The shutdown root is built, while processes still come and go.
     Build,
-    /// The hook is due, and the disks are out of sight.
+    /// The hook is about to run, in the shutdown root: only /dev, /proc, /run and /sys are known.
     Stage,
 }
 
 pub fn check(conditions: &[Condition], tree: &Tree, moment: Moment) -> Result<(), Obstacle> {
     let unmet = conditions.iter().find(|condition| !condition.may_hold(tree, moment));
-    unmet.map_or(Ok(()), |condition| Err(Obstacle::Skipped(condition.lack())))
+    unmet.map_or(Ok(()), |condition| Err(Obstacle::Skipped(condition.why_unmet())))
 }
 
 impl Condition {
     fn may_hold(&self, tree: &Tree, moment: Moment) -> bool {
         match self {
             Self::Exists(patterns) => patterns.iter().any(|pattern| {
-                let is_live = LIVE_FOLDERS.iter().any(|folder| pattern.starts_with(folder));
+                let is_live =
+                    LIVE_DIRECTORIES.iter().any(|directory| pattern.starts_with(directory));
                 let unknown_at = if is_live { Moment::Pack } else { Moment::Stage };
-                moment == unknown_at || !tree.matching(pattern).is_empty()
+                moment == unknown_at || !tree.glob(pattern).is_empty()
             }),
             Self::Running(names) => moment != Moment::Stage || is_running(tree, names),
         }
     }
 
-    fn lack(&self) -> String {
+    /// Whether it asks for a process with this `comm`.
+    pub fn names_process(&self, comm: &[u8]) -> bool {
+        matches!(self, Self::Running(names) if names.iter().any(|name| is_comm_of(name, comm)))
+    }
+
+    fn why_unmet(&self) -> String {
         match self {
             Self::Exists(patterns) => {
                 format!(
@@ -70,14 +76,18 @@ fn is_running(tree: &Tree, names: &[Vec<u8>]) -> bool {
         let own =
             fs::read(tree.join(Path::new("/proc").join(pid).join("comm"))).unwrap_or_default();
         let own = own.strip_suffix(b"\n").unwrap_or(&own);
-        names.iter().any(|name| own == &name[..name.len().min(LONGEST_PROCESS_NAME)])
+        names.iter().any(|name| is_comm_of(name, own))
     })
+}
+
+fn is_comm_of(name: &[u8], comm: &[u8]) -> bool {
+    comm == &name[..name.len().min(MAX_COMM_BYTES)]
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hooks::fixture::Fixture;
+    use crate::fs::fixture::Fixture;
 
     #[test]
     fn each_moment_asks_what_it_can_know() {

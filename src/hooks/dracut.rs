@@ -1,8 +1,10 @@
 //! dracut's hooks: shell fragments that are sourced with its library loaded.
 
 use super::condition::{self, Condition, Moment};
-use super::tree::Tree;
-use super::{Obstacle, Phase, SHELL};
+use super::{Obstacle, Phase};
+use crate::fs::Tree;
+use crate::fs::paths::MDADM_DIRECTORY;
+use crate::programs::SHELL;
 use crate::text::show;
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -11,15 +13,17 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// Of two hooks with one name, that in the later folder counts.
-pub const FOLDERS: [&str; 4] =
+/// Of two hooks with one name, that in the later directory counts.
+pub const DIRECTORIES: [&str; 4] =
     ["/lib/dracut/hooks", "/usr/lib/dracut/hooks", "/etc/dracut/hooks", "/var/lib/dracut/hooks"];
 
 pub const PHASES: [Phase; 2] = [Phase::PreShutdown, Phase::Shutdown];
 
+/// The built-in teardown does their work.
 const BUILT_IN: [&str; 3] = ["20-multipath-shutdown.sh", "25-dm-shutdown.sh", "30-md-shutdown.sh"];
 
-/// Every image with mdadm has it, so it must not cost a shell where no mdmon runs.
+/// Every image with mdadm has this hook. It is skipped unless mdmon runs, so that no shell is copied
+/// or started for it.
 const MDMON_TAKEOVER: &str = "30-mdmon-pre-shutdown.sh";
 
 /// Hooks are written for the inside of a function: they use `local` and `return`.
@@ -36,10 +40,10 @@ pub fn is_hook_name(name: &OsStr) -> bool {
 /// The hooks of `phase` in `root`, by name.
 pub fn find(root: &Tree, phase: Phase) -> BTreeMap<OsString, PathBuf> {
     let mut hooks = BTreeMap::new();
-    for folder in FOLDERS.iter().filter(|_| PHASES.contains(&phase)) {
-        let folder = Path::new(folder).join(phase.name());
-        for name in root.names_in(&folder).into_iter().filter(|name| is_hook_name(name)) {
-            hooks.insert(name.clone(), folder.join(name));
+    for directory in DIRECTORIES.iter().filter(|_| PHASES.contains(&phase)) {
+        let directory = Path::new(directory).join(phase.name());
+        for name in root.names_in(&directory).into_iter().filter(|name| is_hook_name(name)) {
+            hooks.insert(name.clone(), directory.join(name));
         }
     }
     hooks
@@ -49,7 +53,7 @@ pub fn find(root: &Tree, phase: Phase) -> BTreeMap<OsString, PathBuf> {
 pub fn check_file(root: &Tree, path: &Path) -> Result<(), Obstacle> {
     if root.is_mask(path) {
         Err(Obstacle::Skipped("it is empty".into()))
-    } else if root.status(root.trusted(path)?).is_ok_and(|status| status.is_file()) {
+    } else if root.metadata(root.trusted(path)?).is_ok_and(|metadata| metadata.is_file()) {
         Ok(())
     } else {
         Err(Obstacle::Refused(format!("{} is not a regular file", show(path))))
@@ -66,7 +70,7 @@ pub fn check_name(name: &str, system: &Tree, has_mdmon_module: bool) -> Result<(
             Err(Obstacle::Skipped("the mdmon module takes its place".into()))
         }
         MDMON_TAKEOVER => {
-            let monitored = Condition::Exists(vec!["/run/mdadm/md*.sock".into()]);
+            let monitored = Condition::Exists(vec![Path::new(MDADM_DIRECTORY).join("md*.sock")]);
             condition::check(&[monitored], system, Moment::Stage)
         }
         _ => Ok(()),

@@ -1,8 +1,9 @@
 //! Every hook of a host as plain data: where it is from, and whether it would run.
 
-use super::condition::Moment;
-use super::tree::{Tree, danger, path_of};
+use super::condition::{self, Moment};
 use super::{Obstacle, Phase, catalog, dracut, finalrd, systemd};
+use crate::fs::trust::why_untrusted;
+use crate::fs::{Tree, components, path_of};
 use crate::image::entry::{self, Contents, Entry, Sink};
 use crate::image::{Image, Selection};
 use crate::text::show;
@@ -23,11 +24,22 @@ pub struct Listed {
     pub obstacle: Option<Obstacle>,
 }
 
-/// dracut's hooks in an image, by their phase, their name, and the rank of their folder.
+impl Listed {
+    /// Whether it is a module that the administrator wrote, and has not masked.
+    pub fn is_local_module(&self) -> bool {
+        let is_masked =
+            matches!(&self.obstacle, Some(Obstacle::Skipped(it)) if it.starts_with("masked"));
+        self.kind == "module" && self.origin.starts_with(catalog::ETC_MODULES) && !is_masked
+    }
+}
+
+/// dracut's hooks in an image, by their phase, their name, and the rank of their directory.
 #[derive(Default)]
 pub struct ImageHooks {
     image: String,
     found: BTreeMap<(Phase, String, usize), (PathBuf, Option<Obstacle>)>,
+    /// The directories that others than root can change, and how.
+    untrusted_directories: BTreeMap<PathBuf, String>,
 }
 
 impl ImageHooks {
@@ -41,26 +53,36 @@ impl ImageHooks {
 
 impl Sink for ImageHooks {
     fn add(&mut self, entry: &Entry, _: &mut dyn Contents) -> Result<()> {
-        let path =
-            entry::components(entry.name).fold(PathBuf::from("/"), |all, it| all.join(path_of(it)));
-        let place = || {
+        let path = components(entry.name).fold(PathBuf::from("/"), |all, it| all.join(path_of(it)));
+        let key = || {
             let name = path.file_name().filter(|name| dracut::is_hook_name(name))?;
-            let folder = path.parent()?;
-            let phase = dracut::PHASES.into_iter().find(|phase| folder.ends_with(phase.name()))?;
-            let rank =
-                dracut::FOLDERS.iter().position(|it| folder.parent() == Some(Path::new(it)))?;
+            let directory = path.parent()?;
+            let phase =
+                dracut::PHASES.into_iter().find(|phase| directory.ends_with(phase.name()))?;
+            let rank = dracut::DIRECTORIES
+                .iter()
+                .position(|it| directory.parent() == Some(Path::new(it)))?;
             Some((phase, show(name), rank))
         };
-        let Some(place) = place() else { return Ok(()) };
         let entry::Attributes { permissions, owner, group, .. } = entry.attributes;
+        if entry.kind == entry::Kind::Directory && path.parent().is_some() {
+            let is_sticky = permissions & libc::S_ISVTX != 0;
+            match why_untrusted(if is_sticky { 0 } else { permissions }, owner, group) {
+                Some(reason) => self.untrusted_directories.insert(path, reason),
+                None => self.untrusted_directories.remove(&path),
+            };
+            return Ok(());
+        }
+        let Some(key) = key() else { return Ok(()) };
         let obstacle = match entry.kind {
             entry::Kind::Symlink { target: b"/dev/null" } => {
                 Some(Obstacle::Skipped("it is empty".into()))
             }
             entry::Kind::Symlink { .. } => None,
-            _ => danger(permissions, owner, group).map(|it| Obstacle::Refused(format!("it {it}"))),
+            _ => why_untrusted(permissions, owner, group)
+                .map(|it| Obstacle::Refused(format!("it {it}"))),
         };
-        self.found.insert(place, (path, obstacle));
+        self.found.insert(key, (path, obstacle));
         Ok(())
     }
 }
@@ -97,6 +119,26 @@ pub fn list(host: &Tree, shutdown_root: &Path, image: &ImageHooks) -> Vec<Listed
     listed
 }
 
+/// The name of a hook that has work to do now, and that runs only after a pivot.
+///
+/// The hooks inside the image do not count: dracut too runs those only if it pivots for another reason.
+pub fn first_that_needs_a_pivot(host: &Tree, shutdown_root: &Path) -> Option<String> {
+    let has_work = |module: &catalog::Module| {
+        module.needs(host, Moment::Build).is_ok()
+            && module.manifest.as_ref().is_ok_and(|manifest| {
+                manifest.phases != [Phase::Shell]
+                    && condition::check(&manifest.conditions, host, Moment::Stage).is_ok()
+            })
+    };
+    let module = || catalog::all(host).into_iter().find(has_work).map(|it| it.hook_name());
+    let finalrd = || finalrd::all(host).into_iter().find(|hook| hook.1.is_ok());
+    let dracut = || {
+        let mut hooks = dracut_hooks(host, shutdown_root, &ImageHooks::default()).into_iter();
+        hooks.find(|it| it.obstacle.is_none() && dracut::check_name(&it.name, host, false).is_ok())
+    };
+    module().or_else(|| Some(finalrd::hook_name(&finalrd()?.0))).or_else(|| Some(dracut()?.name))
+}
+
 fn modules(host: &Tree) -> Vec<Listed> {
     let mut listed = Vec::new();
     for module in catalog::all(host) {
@@ -104,7 +146,7 @@ fn modules(host: &Tree) -> Vec<Listed> {
             Ok(manifest) => manifest.phases.iter().copied().map(Some).collect(),
             Err(_) => vec![None],
         };
-        let origin = module.folder.as_ref().map_or("the executable".into(), show);
+        let origin = module.directory.as_ref().map_or("the executable".into(), show);
         let (name, obstacle) = (module.hook_name(), module.needs(host, Moment::Build).err());
         let hook = Listed { phase: None, name, kind: "module", origin, obstacle };
         listed.extend(phases.into_iter().map(|phase| Listed { phase, ..hook.clone() }));
@@ -115,8 +157,12 @@ fn modules(host: &Tree) -> Vec<Listed> {
 fn dracut_hooks(host: &Tree, shutdown_root: &Path, image: &ImageHooks) -> Vec<Listed> {
     let mut hooks = BTreeMap::new();
     for ((phase, name, _), (path, obstacle)) in &image.found {
+        let by_directory = path.ancestors().find_map(|directory| {
+            let reason = image.untrusted_directories.get(directory)?;
+            Some(Obstacle::Refused(format!("{} {reason}", show(directory))))
+        });
         let origin = format!("{} in {}", show(path), image.image);
-        hooks.insert((*phase, name.clone()), (origin, obstacle.clone()));
+        hooks.insert((*phase, name.clone()), (origin, obstacle.clone().or(by_directory)));
     }
     // What is in the shutdown root already stays when the image is unpacked.
     let root = Tree::at(host.join(shutdown_root));

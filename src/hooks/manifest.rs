@@ -2,15 +2,15 @@
 
 use super::Phase;
 use super::condition::Condition;
-use super::tree::path_of;
-use crate::options::{decode, parse_duration};
+use crate::fs::path_of;
+use crate::options::{decode, parse_duration, split_list};
 use crate::text::{escape, show};
 use anyhow::{Context, Result, bail, ensure};
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 const PHASES: [Phase; 4] = [Phase::PreShutdown, Phase::Shutdown, Phase::Last, Phase::Shell];
-const KEYS: &str = "phase, order, timeout, if-exists, if-running, programs, files, optional-files";
+const KEYS: &str = "phase, order, timeout, if-exists, if-running, programs, files, optional-files, programs-named-in";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Manifest {
@@ -23,6 +23,25 @@ pub struct Manifest {
     pub programs: Vec<PathBuf>,
     pub files: Vec<PathBuf>,
     pub optional_files: Vec<PathBuf>,
+    pub program_settings: Vec<ProgramSetting>,
+}
+
+/// A setting of another tool whose value names a program, such as `driver` in NUT's ups.conf.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProgramSetting {
+    key: Vec<u8>,
+    pub files: Vec<PathBuf>,
+}
+
+impl ProgramSetting {
+    /// The value of each `KEY = VALUE` line of `content` that has this key.
+    pub fn values<'a>(&'a self, content: &'a [u8]) -> impl Iterator<Item = &'a Path> {
+        content.split(|&byte| byte == b'\n').filter_map(|line| {
+            let (key, rest) = line.split_at(line.iter().position(|&byte| byte == b'=')?);
+            let value = *words(rest[1..].trim_ascii()).ok()?.first()?;
+            key.trim_ascii().eq_ignore_ascii_case(&self.key).then(|| path_of(value))
+        })
+    }
 }
 
 impl Manifest {
@@ -30,8 +49,7 @@ impl Manifest {
     pub fn parse(file: &Path, content: &[u8]) -> Result<Self> {
         let mut manifest = Self::default();
         for (number, line) in (1..).zip(decode(content).split(|&byte| byte == b'\n')) {
-            let line = line.trim_ascii();
-            if !line.is_empty() && !line.starts_with(b"#") {
+            if split_list(line).is_none_or(|words| !words.is_empty()) {
                 manifest.read_line(line).with_context(|| format!("{}:{number}", show(file)))?;
             }
         }
@@ -46,8 +64,12 @@ impl Manifest {
 
     fn read_line(&mut self, line: &[u8]) -> Result<()> {
         let sign = line.iter().position(|&byte| byte == b'=').context("expected KEY = VALUE")?;
-        let key = escape(line[..sign].trim_ascii());
-        let words = words(&line[sign + 1..])?;
+        let key = escape(&words(&line[..sign])?.join(&b' '));
+        let mut words = words(&line[sign + 1..])?;
+        // The name of a process may hold a space.
+        if !key.to_ascii_lowercase().ends_with("running") {
+            words = words.into_iter().flat_map(unquoted_items).collect();
+        }
         ensure!(!words.is_empty(), "{key} has no value");
         let value = words.join(&b' ');
         let expected = |what| format!("{key} is \"{}\", but must be {what}", escape(&value));
@@ -80,35 +102,33 @@ impl Manifest {
             }
             "programs" => {
                 for word in words {
+                    ensure!(!word.ends_with(b"/"), "{} is no program", escape(word));
                     let is_name = !word.contains(&b'/');
                     self.programs.push(if is_name { path_of(word).into() } else { path(word)? });
                 }
             }
             "files" => self.files.extend(paths(&words)?),
             "optional-files" => self.optional_files.extend(paths(&words)?),
+            "programs-named-in" => {
+                ensure!(words.len() > 1, expected("a setting's name, and the files that have it"));
+                let setting = ProgramSetting { key: words[0].to_vec(), files: paths(&words[1..])? };
+                self.program_settings.push(setting);
+            }
             _ => bail!("unknown key \"{key}\"; the keys are {KEYS}"),
         }
         Ok(())
     }
 }
 
-/// Split at blanks and commas, but not inside quotes, up to a `#` that begins a word.
-fn words(mut text: &[u8]) -> Result<Vec<&[u8]>> {
-    let is_gap = |byte: &u8| byte.is_ascii_whitespace() || *byte == b',';
-    let mut words = Vec::new();
-    loop {
-        let (word, rest) = match text {
-            [] | [b'#', ..] => return Ok(words),
-            [gap, rest @ ..] if is_gap(gap) => (&[][..], rest),
-            [quote @ (b'"' | b'\''), rest @ ..] => {
-                let end = rest.iter().position(|byte| byte == quote).context("a quote is open")?;
-                (&rest[..end], &rest[end + 1..])
-            }
-            _ => text.split_at(text.iter().position(is_gap).unwrap_or(text.len())),
-        };
-        words.extend(Some(word).filter(|word| !word.is_empty()));
-        text = rest;
-    }
+fn words(text: &[u8]) -> Result<Vec<&[u8]>> {
+    split_list(text).context("a quote is open")
+}
+
+/// `"dd sync"` is a list in quotes, as a shell has it. `"/My Files"` is one path.
+fn unquoted_items(word: &[u8]) -> Vec<&[u8]> {
+    let items = split_list(word).unwrap_or_default();
+    let is_list = items.iter().all(|item| item.starts_with(b"/")) || !word.contains(&b'/');
+    if is_list && items.len() > 1 { items } else { vec![word] }
 }
 
 fn paths(words: &[&[u8]]) -> Result<Vec<PathBuf>> {
@@ -141,6 +161,44 @@ mod tests {
                      timeout = 1min 30s\r\nprograms = 'a'\r\nprograms = /b/c";
         assert_eq!(parse(typed).unwrap(), plain);
         assert_eq!(parse("phase=last\nfiles=\"/a, #b\"").unwrap().files, [Path::new("/a, #b")]);
+    }
+
+    #[test]
+    fn comments_quotes_and_whitespace_are_those_of_the_options() {
+        let plain = parse("phase=last\nprograms=dd sync\nfiles=/a /b").unwrap();
+        for programs in [
+            "programs = dd sync ; a comment",
+            "; a comment\nprograms = \"dd sync\"",
+            "programs = 'dd, sync'",
+            "programs = “dd” ‘sync’",
+            "\u{a0}programs\u{a0}=\u{a0}dd\u{202f}sync\u{200b}",
+            "\u{a0}\n\u{feff}programs = dd sync # it's mine",
+        ] {
+            let typed = parse(format!("phase = last\n{programs}\nfiles = \"/a /b\""));
+            assert_eq!(typed.as_ref(), Ok(&plain), "{programs}");
+        }
+        assert_eq!(parse("phase=last\nprograms=sh // mine").unwrap_err(), "m:2: // is no program");
+    }
+
+    #[test]
+    fn a_setting_names_programs_however_it_is_typed() {
+        let manifest = parse("phase=last\nprograms-named-in = driver /etc/ups.conf").unwrap();
+        let setting = &manifest.program_settings[0];
+        assert_eq!(setting.files, [Path::new("/etc/ups.conf")]);
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..500 {
+            let mut pick = |choices: &[&'static str]| *random.choice(choices).unwrap();
+            let line = [
+                pick(&["driverpath = /x\n", "# driver = no\n", "[ups]\r\n\t", "driver =\n"]),
+                pick(&["driver", "Driver"]),
+                pick(&["=", " = ", "\t=\t"]),
+                pick(&["nutdrv_qx", "\"nutdrv_qx\""]),
+                pick(&["", "\r\n", " # mine\nport = auto", "\ndesc = \"open"]),
+            ];
+            let content = line.concat();
+            let names: Vec<_> = setting.values(content.as_bytes()).collect();
+            assert_eq!(names, [Path::new("nutdrv_qx")], "{content:?}");
+        }
     }
 
     #[test]

@@ -1,36 +1,30 @@
 //! Finds hooks and runs them: our own modules, and those of dracut, finalrd and systemd.
 //!
-//! On the host, `catalog` finds the modules and `carry` copies them into a root. In that root,
-//! `stage` finds them again, with the hooks of others. `runner` runs them all.
+//! On the host, `catalog` finds the modules and `copy` puts them into a shutdown root. In that root,
+//! `stage` finds them again, with the hooks of other tools. `runner` runs them all.
 
-pub mod carry;
 mod catalog;
 mod condition;
+pub mod copy;
 mod dracut;
 pub mod finalrd;
-pub mod import;
 pub mod listing;
 pub mod manifest;
-pub mod pack;
+mod output;
+pub mod packed;
 mod runner;
 mod shipped;
 mod stage;
 mod systemd;
-mod transcript;
-pub mod tree;
 
+pub use catalog::PACKAGED_MODULES;
+pub use condition::{Condition, Moment};
 pub use shipped::SHIPPED;
 pub use stage::{Hook, before_shell, find, prepare, run};
 pub use systemd::run_system_shutdown;
 
 use serde::Serialize;
 use std::fmt;
-
-/// All that we add to a root, but for the stage, is in this folder of it.
-pub const PRIVATE: &str = "/pivotdown";
-
-const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
-const SHELL: &str = "/bin/sh";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -68,7 +62,7 @@ impl fmt::Display for Phase {
 pub enum Obstacle {
     /// As it should be: the hook is masked or replaced, or has nothing to do here.
     Skipped(String),
-    /// A fault that someone should mend.
+    /// A fault that someone should fix.
     Refused(String),
 }
 
@@ -78,8 +72,8 @@ impl From<anyhow::Error> for Obstacle {
     }
 }
 
-/// What may run. A refusal is logged, by name.
-fn admit<T>(name: &str, verdict: Result<T, Obstacle>) -> Option<T> {
+/// `None` for a hook that has an obstacle, which is logged under its name.
+fn runnable<T>(name: &str, verdict: Result<T, Obstacle>) -> Option<T> {
     match &verdict {
         Err(Obstacle::Refused(reason)) => log::warn!("hook {name} is refused: {reason}"),
         Err(Obstacle::Skipped(reason)) => log::debug!("hook {name} is skipped: {reason}"),
@@ -87,6 +81,3 @@ fn admit<T>(name: &str, verdict: Result<T, Obstacle>) -> Option<T> {
     }
     verdict.ok()
 }
-
-#[cfg(test)]
-mod fixture;

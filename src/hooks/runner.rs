@@ -1,26 +1,29 @@
-//! Runs programs that may do anything, so that each costs its own time limit at most.
+//! Runs hooks, each in a session of its own and under a timeout, and collects their output.
 
-use super::transcript::Transcript;
+use super::output::OutputLog;
+use crate::deadline;
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
 use crate::sys::child;
 use crate::text::show;
+use crate::tolerate::Tolerate;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
-use std::io::{self, ErrorKind, PipeReader, Read};
+use nix::unistd::{Pid, pipe2};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
-/// How long a killed hook gets to go. One that is stuck in the kernel never does.
-const DYING: Duration = Duration::from_secs(1);
+/// How long a killed hook gets to exit. One that is stuck in the kernel never does.
+const SIGKILL_TIMEOUT: Duration = Duration::from_secs(1);
 
-const LONGEST_NAP_MS: u8 = 50;
+const MAX_POLL_MS: u8 = 50;
 
-/// All that a pipe holds, so one read gets the last words of a hook that has ended.
+/// All that a pipe holds, so one read gets the last output of a hook that has exited.
 const PIPE_BYTES: usize = 64 << 10;
 
 pub struct Job {
@@ -30,16 +33,17 @@ pub struct Job {
     pub limit: Option<Duration>,
 }
 
-pub fn run_one(job: Job, options: &Options, pulse: &dyn Fn()) -> HookRun {
-    run_all(vec![job], options, pulse).remove(0)
+pub fn run_one(job: Job, options: &Options, heartbeat: &dyn Fn()) -> HookRun {
+    run_all(vec![job], options, heartbeat).remove(0)
 }
 
 /// Runs the jobs side by side, and returns how each went, in their order.
-pub fn run_all(jobs: Vec<Job>, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
+pub fn run_all(jobs: Vec<Job>, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
     let (mut runs, mut running) = (Vec::new(), Vec::new());
     for Job { name, phase, command, limit } in jobs {
-        pulse();
-        let result = match Running::start(command, limit, Transcript::new(&name, options.debug)) {
+        heartbeat();
+        let limit = Some(deadline::limit(limit.unwrap_or(Duration::MAX), 3));
+        let result = match Running::start(command, limit, OutputLog::new(&name, options.debug)) {
             Ok(started) => {
                 running.push((runs.len(), started));
                 HookResult::TimedOut
@@ -55,29 +59,29 @@ pub fn run_all(jobs: Vec<Job>, options: &Options, pulse: &dyn Fn()) -> Vec<HookR
         });
     }
     let mut buffer = vec![0; PIPE_BYTES];
-    let mut nap = 1;
+    let mut poll_ms = 1;
     while !running.is_empty() {
-        // A pipe closes just before its process can be waited for, so the naps start short again.
-        let woke = wait_for_output(running.iter().filter_map(|(_, it)| it.pipe.as_ref()), nap);
-        nap = if woke { 1 } else { (nap * 2).min(LONGEST_NAP_MS) };
+        // A pipe closes just before its process can be waited for, so the interval starts short again.
+        let woke = wait_for_output(running.iter().filter_map(|(_, it)| it.pipe.as_ref()), poll_ms);
+        poll_ms = if woke { 1 } else { (poll_ms * 2).min(MAX_POLL_MS) };
         for (index, mut hook) in std::mem::take(&mut running) {
             let result = hook.result();
-            hook.read(&mut buffer, pulse);
+            hook.read(&mut buffer, heartbeat);
             let Some(result) = result else {
                 running.push((index, hook));
                 continue;
             };
             runs[index].result = result;
             runs[index].milliseconds = hook.started.elapsed().as_millis() as u64;
-            runs[index].output = hook.transcript.finish();
+            runs[index].output = hook.output_log.finish();
         }
-        pulse();
+        heartbeat();
     }
     runs
 }
 
 pub fn log_failure(run: &HookRun) {
-    let fate = match &run.result {
+    let how = match &run.result {
         HookResult::Succeeded => return,
         HookResult::Failed { status } => format!("failed with status {status}"),
         HookResult::Crashed { signal } => match Signal::try_from(*signal) {
@@ -89,10 +93,10 @@ pub fn log_failure(run: &HookRun) {
         }
         HookResult::NotStarted { cause } => format!("did not start: {cause}"),
     };
-    log::warn!("{} hook {} {fate}", run.phase, run.name);
+    log::warn!("{} hook {} {how}", run.phase, run.name);
 }
 
-fn wait_for_output<'a>(pipes: impl Iterator<Item = &'a PipeReader>, milliseconds: u8) -> bool {
+fn wait_for_output<'a>(pipes: impl Iterator<Item = &'a File>, milliseconds: u8) -> bool {
     let mut pipes: Vec<_> =
         pipes.map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
     poll(&mut pipes, milliseconds).is_ok_and(|ready| ready > 0)
@@ -100,9 +104,9 @@ fn wait_for_output<'a>(pipes: impl Iterator<Item = &'a PipeReader>, milliseconds
 
 struct Running {
     child: Child,
-    /// Its end is not waited for: a daemon that the hook started may hold it for ever.
-    pipe: Option<PipeReader>,
-    transcript: Transcript,
+    /// Not read to its end: a daemon that the hook started may keep it open for ever.
+    pipe: Option<File>,
+    output_log: OutputLog,
     started: Instant,
     limit: Option<Duration>,
     killed: Option<Instant>,
@@ -112,30 +116,31 @@ impl Running {
     fn start(
         mut command: Command,
         limit: Option<Duration>,
-        transcript: Transcript,
+        output_log: OutputLog,
     ) -> Result<Self, String> {
         let started = Instant::now();
         let mut spawn = || -> io::Result<_> {
             // An empty pipe for input, since a root need not have /dev/null.
-            let ((input, _), (pipe, output)) = (io::pipe()?, io::pipe()?);
+            let ((input, _), (pipe, output)) = (pipe2(OFlag::O_CLOEXEC)?, pipe2(OFlag::O_CLOEXEC)?);
             fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
             child::start_clean(command.stdin(input).stdout(output.try_clone()?).stderr(output));
-            Ok((command.spawn()?, Some(pipe)))
+            Ok((command.spawn()?, Some(File::from(pipe))))
         };
         let (child, pipe) =
             spawn().map_err(|error| format!("{}: {error}", show(command.get_program())))?;
-        Ok(Self { child, pipe, transcript, started, limit, killed: None })
+        Ok(Self { child, pipe, output_log, started, limit, killed: None })
     }
 
     /// `None` while it is worth waiting for.
     fn result(&mut self) -> Option<HookResult> {
         match (self.child.try_wait(), self.killed) {
-            (Ok(None), Some(killed)) if killed.elapsed() < DYING => None,
+            (Ok(None), Some(killed)) if killed.elapsed() < SIGKILL_TIMEOUT => None,
             (_, Some(_)) => Some(HookResult::TimedOut),
             (Ok(Some(status)), None) => Some(result_of(status)),
             (Ok(None), None) => {
                 if self.limit.is_some_and(|limit| self.started.elapsed() >= limit) {
-                    let _ = killpg(Pid::from_raw(self.child.id() as i32), Signal::SIGKILL);
+                    killpg(Pid::from_raw(self.child.id() as i32), Signal::SIGKILL)
+                        .tolerate("kill a hook");
                     self.killed = Some(Instant::now());
                 }
                 None
@@ -146,16 +151,16 @@ impl Running {
         }
     }
 
-    fn read(&mut self, buffer: &mut [u8], pulse: &dyn Fn()) {
+    fn read(&mut self, buffer: &mut [u8], heartbeat: &dyn Fn()) {
         match self.pipe.as_mut().map(|pipe| pipe.read(buffer)) {
             Some(Ok(length @ 1..)) => {
                 // Logging to a slow console takes time.
-                let mut pulsed = Instant::now();
+                let mut last_heartbeat = Instant::now();
                 for piece in buffer[..length].chunks(256) {
-                    self.transcript.add(piece);
-                    if pulsed.elapsed() > Duration::from_millis(LONGEST_NAP_MS.into()) {
-                        pulse();
-                        pulsed = Instant::now();
+                    self.output_log.add(piece);
+                    if last_heartbeat.elapsed() > Duration::from_millis(MAX_POLL_MS.into()) {
+                        heartbeat();
+                        last_heartbeat = Instant::now();
                     }
                 }
             }
@@ -181,11 +186,11 @@ mod tests {
     use std::cell::Cell;
     use std::{fs, thread};
 
-    fn run(script: &str, limit: Duration, pulse: &dyn Fn()) -> HookRun {
+    fn run(script: &str, limit: Duration, heartbeat: &dyn Fn()) -> HookRun {
         let mut command = Command::new("sh");
         command.args(["-c", script]);
         let job = Job { name: "test".into(), phase: "last", command, limit: Some(limit) };
-        run_one(job, &Options::default(), pulse)
+        run_one(job, &Options::default(), heartbeat)
     }
 
     fn outcome(script: &str) -> (HookResult, Vec<String>) {
@@ -230,12 +235,12 @@ mod tests {
     }
 
     #[test]
-    fn the_limit_ends_the_whole_group_and_the_pulse_goes_on() {
-        let pulses = Cell::new(0);
+    fn the_timeout_kills_the_whole_group_and_the_heartbeat_goes_on() {
+        let heartbeats = Cell::new(0);
         let script = "trap '' TERM; sleep 600 & echo $!; wait";
-        let run = run(script, Duration::from_secs(2), &|| pulses.set(pulses.get() + 1));
+        let run = run(script, Duration::from_secs(2), &|| heartbeats.set(heartbeats.get() + 1));
         assert_eq!(run.result, HookResult::TimedOut);
-        assert!(pulses.get() > 4, "{pulses:?}");
+        assert!(heartbeats.get() > 4, "{heartbeats:?}");
         let is_gone = (0..3000).any(|_| {
             thread::sleep(Duration::from_millis(10));
             !is_alive(&run.output[0])
@@ -250,7 +255,7 @@ mod tests {
     }
 
     #[test]
-    fn a_child_that_is_left_is_neither_waited_for_nor_ended() {
+    fn a_child_that_is_left_is_neither_waited_for_nor_killed() {
         let (result, output) = outcome("sleep 600 & echo $!");
         assert_eq!(result, HookResult::Succeeded);
         assert!(is_alive(&output[0]));

@@ -1,7 +1,7 @@
 //! The modules in `modules/`, embedded so that the executable alone can install them.
 
 pub struct ShippedFile {
-    /// Relative to the folder of all modules: `zfs/run`.
+    /// Relative to the directory of all modules: `zfs/run`.
     pub path: &'static str,
     pub content: &'static str,
     pub mode: u32,
@@ -20,7 +20,7 @@ macro_rules! embed {
     };
 }
 
-pub const SHIPPED: &[ShippedFile] = embed!("iscsi", "mdmon", "nut", "plymouth", "zfs");
+pub const SHIPPED: &[ShippedFile] = embed!("iscsi", "mdmon", "nut", "plymouth", "usb-disks", "zfs");
 
 /// Each file of `module`, by its own name.
 pub fn files_of(module: &str) -> impl Iterator<Item = (&'static str, &'static ShippedFile)> {
@@ -36,14 +36,14 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hooks::tree::Tree;
+    use crate::fs::Tree;
     use std::path::{Path, PathBuf};
 
     #[test]
-    fn every_file_of_the_folder_is_embedded() {
-        let folder = Tree::at(Path::new(env!("CARGO_MANIFEST_DIR")).join("modules"));
+    fn every_file_of_the_directory_is_embedded() {
+        let directory = Tree::at(Path::new(env!("CARGO_MANIFEST_DIR")).join("modules"));
         let embedded: Vec<PathBuf> =
             SHIPPED.iter().map(|it| Path::new("/").join(it.path)).collect();
-        assert_eq!(folder.matching(Path::new("/*/*")), embedded);
+        assert_eq!(directory.glob(Path::new("/*/*")), embedded);
     }
 }

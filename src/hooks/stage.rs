@@ -1,22 +1,25 @@
 //! The hooks of a shutdown root, as the stage finds and runs them.
 
-use super::carry::{self, MODULES};
-use super::condition::{self, Moment};
-use super::import::{Importer, private_copy_of, write};
+use super::condition::{self, Condition, Moment};
+use super::copy::MODULES;
 use super::runner::{self, Job};
-use super::tree::Tree;
-use super::{Obstacle, PATH, Phase, admit, catalog, dracut, finalrd};
+use super::{Obstacle, Phase, catalog, dracut, finalrd, packed, runnable};
 use crate::action::Action;
+use crate::deadline;
+use crate::fs::Tree;
+use crate::fs::paths::OLD_ROOT;
 use crate::options::Options;
+use crate::programs::{Copier, PATH, private_copy_of};
 use crate::report::{HookResult, HookRun};
 use crate::sys::isolate;
 use crate::text::show;
+use crate::tolerate::Tolerate;
 use std::env;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
-
-const OLD_ROOT: &str = "/oldroot";
 
 #[derive(Clone, Debug)]
 pub struct Hook {
@@ -27,9 +30,9 @@ pub struct Hook {
     path: PathBuf,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 enum Kind {
-    Module { timeout: Option<Duration> },
+    Module { timeout: Option<Duration>, conditions: Vec<Condition> },
     Dracut,
     Finalrd,
 }
@@ -40,30 +43,30 @@ pub fn find(root: &Path, phase: Phase) -> Vec<Hook> {
     let hook = |name, kind, path: &Path| Hook { phase, name, kind, path: root.join(path) };
     let mut hooks = Vec::new();
     for name in root.names_in(MODULES) {
-        let (folder, name) = (Path::new(MODULES).join(&name), show(name));
-        let read = admit(&name, catalog::read(&root, &folder).map_err(Obstacle::from));
-        if let Some(manifest) = read.filter(|manifest| manifest.phases.contains(&phase))
-            && admit(&name, condition::check(&manifest.conditions, &root, Moment::Stage)).is_some()
-        {
-            let kind = Kind::Module { timeout: manifest.timeout };
-            hooks.push(hook(manifest.hook_name(&name), kind, &folder));
+        let (directory, name) = (Path::new(MODULES).join(&name), show(name));
+        let read = runnable(&name, catalog::read(&root, &directory).map_err(Obstacle::from));
+        let Some(manifest) = read.filter(|it| it.phases.contains(&phase)) else { continue };
+        if runnable(&name, condition::check(&manifest.conditions, &root, Moment::Stage)).is_some() {
+            let kind =
+                Kind::Module { timeout: manifest.timeout, conditions: manifest.conditions.clone() };
+            hooks.push(hook(manifest.hook_name(&name), kind, &directory));
         }
     }
     for (name, path, verdict) in dracut_hooks(&root, phase) {
-        hooks.extend(admit(&name, verdict).map(|()| hook(name, Kind::Dracut, &path)));
+        hooks.extend(runnable(&name, verdict).map(|()| hook(name, Kind::Dracut, &path)));
     }
-    for name in root.names_in(finalrd::CARRIED).into_iter().filter(|_| phase == Phase::Last) {
-        let path = Path::new(finalrd::CARRIED).join(name);
+    for name in root.names_in(finalrd::COPIES).into_iter().filter(|_| phase == Phase::Last) {
+        let path = Path::new(finalrd::COPIES).join(name);
         let (name, verdict) = (finalrd::hook_name(&path), root.trusted(&path));
-        let admitted = admit(&name, verdict.map_err(Obstacle::from));
-        hooks.extend(admitted.map(|_| hook(name, Kind::Finalrd, &path)));
+        let trusted = runnable(&name, verdict.map_err(Obstacle::from));
+        hooks.extend(trusted.map(|_| hook(name, Kind::Finalrd, &path)));
     }
     hooks.sort_by(|one, other| one.name.cmp(&other.name));
     hooks
 }
 
 fn dracut_hooks(root: &Tree, phase: Phase) -> Vec<(String, PathBuf, Result<(), Obstacle>)> {
-    let has_mdmon = root.status(Path::new(MODULES).join("mdmon")).is_ok();
+    let has_mdmon = root.exists(Path::new(MODULES).join("mdmon"));
     let judge = |(name, path): (_, PathBuf)| {
         let name = show(name);
         let verdict = dracut::check_name(&name, root, has_mdmon);
@@ -72,15 +75,15 @@ fn dracut_hooks(root: &Tree, phase: Phase) -> Vec<(String, PathBuf, Result<(), O
     dracut::find(root, phase).into_iter().map(judge).collect()
 }
 
-/// Runs one hook to its end or its limit, and calls `pulse` at least once a second meanwhile.
+/// Runs one hook to its end or its limit, and calls `heartbeat` at least once a second meanwhile.
 pub fn run(
     hook: &Hook,
     action: Action,
     is_final: bool,
     options: &Options,
-    pulse: &dyn Fn(),
+    heartbeat: &dyn Fn(),
 ) -> HookRun {
-    let run = runner::run_one(hook.job(Some(action), is_final, options), options, pulse);
+    let run = runner::run_one(hook.job(Some(action), is_final, options), options, heartbeat);
     let is_tried_again = hook.phase == Phase::Shutdown
         && !is_final
         && matches!(run.result, HookResult::Failed { .. });
@@ -90,62 +93,75 @@ pub fn run(
     run
 }
 
-/// Gives the console back from a splash screen, before a shell opens.
-pub fn before_shell(options: &Options, pulse: &dyn Fn()) {
+/// Runs the hooks of the `shell` phase, which take a splash screen off the console.
+pub fn before_shell(options: &Options, heartbeat: &dyn Fn()) {
     for hook in find(Path::new("/"), Phase::Shell) {
-        runner::log_failure(&runner::run_one(hook.job(None, false, options), options, pulse));
+        runner::log_failure(&runner::run_one(hook.job(None, false, options), options, heartbeat));
     }
 }
 
 impl Hook {
+    /// The `if-exists` and `if-running` of a module.
+    pub fn conditions(&self) -> &[Condition] {
+        match &self.kind {
+            Kind::Module { conditions, .. } => conditions,
+            Kind::Dracut | Kind::Finalrd => &[],
+        }
+    }
+
     fn job(&self, action: Option<Action>, is_final: bool, options: &Options) -> Job {
         let verb = action.map(Action::verb);
         let (mut command, mut limit) = (Command::new(&self.path), options.hook_timeout);
-        let mut folders: Vec<PathBuf> = env::split_paths(PATH).collect();
+        let mut directories: Vec<PathBuf> = env::split_paths(PATH).collect();
         match self.kind {
-            Kind::Module { timeout } => {
+            Kind::Module { timeout, .. } => {
                 command = Command::new(self.path.join(catalog::RUN));
                 command.args(verb).args(is_final.then_some("final")).current_dir(&self.path);
                 command.env("PHASE", self.phase.name());
-                folders =
-                    folders.iter().map(|it| private_copy_of(it)).chain(folders.clone()).collect();
+                directories = directories
+                    .iter()
+                    .map(|it| private_copy_of(it))
+                    .chain(directories.clone())
+                    .collect();
                 limit = timeout.or(limit);
             }
             Kind::Dracut => command = dracut::command(&self.path, is_final),
             Kind::Finalrd => drop(command.args(verb).current_dir("/")),
         }
-        command.env("PATH", env::join_paths(folders).unwrap_or_default()).env("TERM", "linux");
+        command.env("PATH", env::join_paths(directories).unwrap_or_default()).env("TERM", "linux");
         command.env("ACTION", verb.unwrap_or_default());
         Job { name: self.name.clone(), phase: self.phase.name(), command, limit }
     }
 }
 
 /// Completes the stage's root for its hooks and for a debug shell. Call it while `/oldroot` is there.
-pub fn prepare(options: &Options, pulse: &dyn Fn()) {
+pub fn prepare(options: &Options, heartbeat: &dyn Fn()) {
     let root = Tree::host();
-    if let Err(error) = carry::spread(&root, Path::new("")) {
+    // The restore makes the root 0700 if the image is not world-readable. A hook's daemon may drop
+    // its privileges, so make it 0755.
+    fs::set_permissions("/", Permissions::from_mode(0o755)).tolerate("open the root to all users");
+    if let Err(error) = packed::install_host_files(&root, Path::new("")) {
         log::warn!("the modules lack some of their files: {error:#}");
     }
     // Daemons and their clients look root up by name, and not every image knows it.
     let passwd = Path::new("/etc/passwd");
-    if root.status(MODULES).is_ok() && !root.status(passwd).is_ok_and(|it| it.len() > 0) {
-        let _ = write(&root, passwd, b"root:x:0:0::/root:/bin/sh\n", 0o644);
+    if root.exists(MODULES) && !root.metadata(passwd).is_ok_and(|it| it.len() > 0) {
+        root.write(passwd, b"root:x:0:0::/root:/bin/sh\n", 0o644).tolerate("write /etc/passwd");
     }
     let has_hooks = |&phase| dracut_hooks(&root, phase).iter().any(|it| it.2.is_ok());
     let needs_shell = options.wants_shell() || dracut::PHASES.iter().any(has_hooks);
-    if needs_shell && !Importer::has_shell(&root) {
-        fetch_shell(options, pulse);
+    if needs_shell && !Copier::has_shell(&root) {
+        fetch_shell(options, heartbeat);
     }
 }
 
-/// For what was asked for after the root was built. The old root may be dead by now.
-fn fetch_shell(options: &Options, pulse: &dyn Fn()) {
-    let fetch = || {
-        let fetched = Importer::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
-        fetched.map_err(|error| format!("{error:#}"))
-    };
-    let fetched = isolate::call(options.operation_timeout.unwrap_or(Duration::MAX), pulse, fetch);
-    if let Err(cause) = fetched.unwrap_or(Err("it does not answer".into())) {
+/// Copies a shell from the old root, for an option or a hook that was added after the shutdown root
+/// was built. A child does that, since the old root may be dead by now.
+fn fetch_shell(options: &Options, heartbeat: &dyn Fn()) {
+    let fetch = || Copier::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
+    let timeout = deadline::limit(options.operation_timeout.unwrap_or(Duration::MAX), 4);
+    let fetched = isolate::try_call(timeout, heartbeat, fetch);
+    if let Err(cause) = fetched {
         log::warn!("cannot fetch a shell from {OLD_ROOT}: {cause}");
     }
 }
@@ -153,7 +169,7 @@ fn fetch_shell(options: &Options, pulse: &dyn Fn()) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hooks::fixture::Fixture;
+    use crate::fs::fixture::Fixture;
 
     fn outputs(root: &Tree, phase: Phase, is_final: bool) -> Vec<String> {
         let describe = |hook: Hook| {
@@ -164,7 +180,7 @@ mod tests {
     }
 
     #[test]
-    fn hooks_of_every_kind_and_folder_run_in_one_order() {
+    fn hooks_of_every_kind_and_directory_run_in_one_order() {
         let root = Fixture::new();
         let report = r#"local x=$1; echo "$x,$final,$ACTION"; return 4"#;
         root.put("/lib/dracut/hooks/shutdown/70-lib.sh", report);

@@ -1,9 +1,12 @@
 //! systemd's `system-shutdown` hooks, which the engine runs before the pivot.
 
 use super::runner::{self, Job};
-use super::tree::{Tree, is_backup};
-use super::{Obstacle, PATH, Phase, admit};
+use super::{Obstacle, Phase, runnable};
+use crate::deadline;
+use crate::fs::Tree;
+use crate::fs::glob::is_backup;
 use crate::options::Options;
+use crate::programs::PATH;
 use crate::report::HookRun;
 use crate::sys::isolate;
 use crate::text::show;
@@ -13,15 +16,16 @@ use std::process::Command;
 use std::time::Duration;
 
 /// The second counts only where `/lib` is not `/usr/lib`.
-const FOLDERS: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];
+const DIRECTORIES: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];
 
 /// What the runner may take beyond the time limit.
-const TO_START_AND_END: Duration = Duration::from_secs(10);
+const RUNNER_MARGIN: Duration = Duration::from_secs(10);
 
 /// Every hook of `host`, and whether it runs.
 pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
     let mut hooks: Vec<(PathBuf, _)> = Vec::new();
-    for path in FOLDERS.iter().flat_map(|folder| host.matching(&Path::new(folder).join("*"))) {
+    for path in DIRECTORIES.iter().flat_map(|directory| host.glob(&Path::new(directory).join("*")))
+    {
         let name = path.file_name().unwrap_or_default();
         if is_backup(name) || hooks.iter().any(|(other, _)| other.ends_with(name)) {
             continue;
@@ -38,28 +42,28 @@ pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
     hooks
 }
 
-/// Runs them all at once, and calls `pulse` at least once a second meanwhile.
+/// Runs them all at once, and calls `heartbeat` at least once a second meanwhile.
 ///
-/// They lie on the old root, which may be dead: even to list or start them is left to a child.
-pub fn run_system_shutdown(verb: &str, options: &Options, pulse: &dyn Fn()) -> Vec<HookRun> {
+/// Their disk may be dead, so even listing them is left to a child.
+pub fn run_system_shutdown(verb: &str, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
     let run = || {
-        let limit = options.operation_timeout.unwrap_or(Duration::MAX);
-        let hooks = isolate::call(limit, pulse, || admitted(&Tree::host()))?;
+        let limit = deadline::limit(options.operation_timeout.unwrap_or(Duration::MAX), 6);
+        let hooks = isolate::call(limit, heartbeat, || runnable_hooks(&Tree::host()))?;
         if hooks.is_empty() {
-            return Some(Vec::new());
+            return Ok(Vec::new());
         }
-        let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + TO_START_AND_END);
-        isolate::call(limit, pulse, || run_together(&hooks, verb, options))
+        let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + RUNNER_MARGIN);
+        isolate::call(deadline::limit(limit, 2), heartbeat, || run_together(&hooks, verb, options))
     };
-    run().unwrap_or_else(|| {
-        log::warn!("giving up on the hooks in {}: it does not answer", FOLDERS[0]);
+    run().unwrap_or_else(|error| {
+        log::warn!("giving up on the hooks in {}: {error}", DIRECTORIES[0]);
         Vec::new()
     })
 }
 
-fn admitted(host: &Tree) -> Vec<OsString> {
-    let admitted = |(path, verdict)| admit(&show(&path), verdict).map(|()| host.join(path).into());
-    all(host).into_iter().filter_map(admitted).collect()
+fn runnable_hooks(host: &Tree) -> Vec<OsString> {
+    let check = |(path, verdict)| runnable(&show(&path), verdict).map(|()| host.join(path).into());
+    all(host).into_iter().filter_map(check).collect()
 }
 
 fn run_together(hooks: &[OsString], verb: &str, options: &Options) -> Vec<HookRun> {
@@ -77,7 +81,7 @@ fn run_together(hooks: &[OsString], verb: &str, options: &Options) -> Vec<HookRu
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hooks::fixture::Fixture;
+    use crate::fs::fixture::Fixture;
     use crate::report::HookResult;
 
     #[test]
@@ -87,14 +91,14 @@ mod tests {
             let wait = format!("until [ -e \"${{0%/*}}/.{other}\" ]; do sleep 0.01; done");
             let script =
                 format!("#!/bin/sh\n: >\"${{0%/*}}/.{own}\"\n{wait}\necho \"$#\" \"$1\"\n");
-            host.put(&format!("{}/{own}", FOLDERS[0]), &script);
+            host.put(&format!("{}/{own}", DIRECTORIES[0]), &script);
         }
         for (name, mode) in [("a.dpkg-old", 0o755), ("loose", 0o757), ("text", 0o644)] {
-            let path = format!("{}/{name}", FOLDERS[0]);
+            let path = format!("{}/{name}", DIRECTORIES[0]);
             host.put(&path, "#!/bin/sh\n").chmod(&path, mode);
         }
-        host.put(&format!("{}/empty", FOLDERS[0]), "").link("/lib", "usr/lib");
-        let runs = run_together(&admitted(&host), "halt", &Options::default());
+        host.put(&format!("{}/empty", DIRECTORIES[0]), "").link("/lib", "usr/lib");
+        let runs = run_together(&runnable_hooks(&host), "halt", &Options::default());
         assert_eq!(runs.iter().map(|run| &run.name).collect::<Vec<_>>(), ["a", "b"]);
         for run in runs {
             assert_eq!((run.result, run.output), (HookResult::Succeeded, vec!["1 halt".into()]));

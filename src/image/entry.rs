@@ -4,11 +4,7 @@ use anyhow::Result;
 use std::fs::File;
 
 /// The kernel skips an entry whose name or link target is longer.
-pub const LONGEST_NAME: usize = 4096;
-
-/// Every walk of a tree holds a descriptor and a stack frame for each level.
-pub const DEEPEST: usize = 256;
-pub const TOO_DEEP: &str = "it lies deeper than the limit of 256 folders";
+pub const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
@@ -88,9 +84,4 @@ impl Sink for Discard {
     fn add(&mut self, _: &Entry, contents: &mut dyn Contents) -> Result<()> {
         contents.verify()
     }
-}
-
-/// The steps of a path, without the empty ones and `.`.
-pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|step| !matches!(*step, b"" | b"."))
 }

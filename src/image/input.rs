@@ -1,18 +1,20 @@
 //! Reads a range of a file, and knows exactly how far it has got.
 
+use super::direct;
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::sys::sendfile::sendfile64;
 use std::fs::File;
 use std::io::{self, BufRead, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
-pub const CUT: &str = "it is cut short";
+pub const TRUNCATED: &str = "it is cut short";
 
 /// Small, so that little of a plain file's data passes through it on the way to the next header.
 const FIRST_READ: usize = 4 << 10;
-const LARGEST_READ: usize = 128 << 10;
+const MAX_READ_BYTES: usize = 128 << 10;
+/// The kernel does not read ahead for O_DIRECT.
+const DIRECT_READ_BYTES: usize = 512 << 10;
 
 pub struct Input<'a> {
     file: &'a File,
@@ -58,7 +60,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn skip(&mut self, length: u64) -> Result<()> {
-        ensure!(length <= self.remaining(), CUT);
+        ensure!(length <= self.remaining(), TRUNCATED);
         if length > self.buffered.len() as u64 {
             self.next_read = FIRST_READ;
         }
@@ -68,7 +70,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn write_rest(mut self, output: &mut dyn Write) -> Result<()> {
-        self.next_read = LARGEST_READ;
+        self.next_read = MAX_READ_BYTES;
         while let bytes @ [_, ..] = self.fill_buf().map_err(explain)? {
             let length = bytes.len();
             output.write_all(bytes)?;
@@ -79,7 +81,7 @@ impl<'a> Input<'a> {
 
     /// Has the kernel copy up to `length` bytes. Returns 0 where they are better read.
     pub fn send(&mut self, length: u64, target: &File) -> Result<u64> {
-        if length <= self.buffered.len() as u64 {
+        if length <= self.buffered.len() as u64 || direct::is_enabled(self.file) {
             return Ok(0);
         }
         let mut offset = self.position() as i64;
@@ -95,13 +97,15 @@ impl<'a> Input<'a> {
 impl BufRead for Input<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.buffered.is_empty() {
-            let length = self.remaining().min(self.next_read as u64) as usize;
+            let wanted =
+                if direct::is_enabled(self.file) { DIRECT_READ_BYTES } else { self.next_read };
+            let length = self.remaining().min(wanted as u64) as usize;
             if self.buffer.len() < length {
                 self.buffer = vec![0; length];
             }
-            self.file.read_exact_at(&mut self.buffer[..length], self.left.start)?;
+            direct::read_exact_at(self.file, &mut self.buffer[..length], self.left.start)?;
             self.buffered = 0..length;
-            self.next_read = (self.next_read * 2).min(LARGEST_READ);
+            self.next_read = (self.next_read * 2).min(MAX_READ_BYTES);
         }
         Ok(&self.buffer[self.buffered.clone()])
     }
@@ -129,14 +133,14 @@ pub struct Extent<'a> {
 
 impl Extent<'_> {
     pub fn read<'b>(&self, buffer: &'b mut Vec<u8>) -> Result<&'b [u8]> {
-        let bytes = room(buffer, self.length);
+        let bytes = resized(buffer, self.length);
         read_at(self.file, self.offset, bytes)?;
         Ok(bytes)
     }
 }
 
 /// The first `length` bytes of a buffer that is used again and again, and grows as needed.
-pub fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
+pub fn resized(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
     if buffer.len() < length {
         *buffer = vec![0; length];
     }
@@ -144,14 +148,14 @@ pub fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
 }
 
 pub fn read_at(file: &File, offset: u64, bytes: &mut [u8]) -> Result<()> {
-    i64::try_from(offset.saturating_add(bytes.len() as u64)).ok().context(CUT)?;
-    file.read_exact_at(bytes, offset).map_err(explain)
+    i64::try_from(offset.saturating_add(bytes.len() as u64)).ok().context(TRUNCATED)?;
+    direct::read_exact_at(file, bytes, offset).map_err(explain)
 }
 
 /// Gives every early end, whichever decoder met it, the same words.
 pub fn explain(error: io::Error) -> anyhow::Error {
     match error.kind() {
-        io::ErrorKind::UnexpectedEof => anyhow::anyhow!(CUT),
+        io::ErrorKind::UnexpectedEof => anyhow::anyhow!(TRUNCATED),
         _ => error.into(),
     }
 }

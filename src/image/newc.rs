@@ -2,9 +2,9 @@
 //!
 //! The `cpio` crate cannot read them: it refuses names that are not UTF-8, and passes cut data.
 
-use super::entry::{Attributes, Contents, Entry, Kind, LONGEST_NAME, LinkKey};
-use super::input::{CUT, Input, explain};
-use super::meter::Meter;
+use super::entry::{Attributes, Contents, Entry, Kind, LinkKey, MAX_NAME_BYTES};
+use super::input::{Input, TRUNCATED, explain};
+use super::limiter::Limiter;
 use crate::text::escape;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
@@ -64,7 +64,7 @@ fn for_each_piece<S: Source + ?Sized>(
 ) -> Result<()> {
     while length > 0 {
         let bytes = source.fill()?;
-        ensure!(!bytes.is_empty(), CUT);
+        ensure!(!bytes.is_empty(), TRUNCATED);
         let taken = length.min(bytes.len() as u64) as usize;
         take(&bytes[..taken])?;
         source.advance(taken);
@@ -80,7 +80,7 @@ fn read_bytes(source: &mut impl Source, length: u64) -> Result<Vec<u8>> {
 }
 
 /// Passes over zeros. Returns the byte after them, if there is one.
-pub fn skip_padding(source: &mut impl Source, meter: &mut Meter) -> Result<Option<u8>> {
+pub fn skip_padding(source: &mut impl Source, limiter: &mut Limiter) -> Result<Option<u8>> {
     const ZEROS: [u8; 512] = [0; 512];
     loop {
         let bytes = source.fill_between_entries()?;
@@ -91,7 +91,7 @@ pub fn skip_padding(source: &mut impl Source, meter: &mut Meter) -> Result<Optio
         let rest = &bytes[blocks * ZEROS.len()..];
         let zeros = blocks * ZEROS.len() + rest.iter().take_while(|&&byte| byte == 0).count();
         source.advance(zeros);
-        meter.count_bytes(zeros as u64)?;
+        limiter.count_bytes(zeros as u64)?;
     }
 }
 
@@ -151,23 +151,23 @@ fn padding_after(length: u64) -> u64 {
     length.wrapping_neg() % 4
 }
 
-/// Reads one entry and hands it to `meter`. Returns whether it was a trailer.
-pub fn read_entry(source: &mut impl Source, meter: &mut Meter) -> Result<bool> {
-    let header = Header::read(source, meter.archive())?;
+/// Reads one entry and hands it to `limiter`. Returns whether it was a trailer.
+pub fn read_entry(source: &mut impl Source, limiter: &mut Limiter) -> Result<bool> {
+    let header = Header::read(source, limiter.archive())?;
     let name_field = header.name_size + padding_after(HEADER_LENGTH as u64 + header.name_size);
     let data_field = header.size + padding_after(header.size);
-    meter.count_entry(HEADER_LENGTH as u64 + name_field + data_field)?;
-    if header.name_size > LONGEST_NAME as u64 {
+    limiter.count_entry(HEADER_LENGTH as u64 + name_field + data_field)?;
+    if header.name_size > MAX_NAME_BYTES as u64 {
         source.pass_over(name_field + data_field)?;
         return Ok(false);
     }
     let name = read_bytes(source, name_field)?;
     let name = until_nul(&name[..header.name_size as usize]);
     if name == TRAILER {
-        meter.end_archive();
+        limiter.end_archive();
         source.pass_over(data_field)?;
     } else {
-        read_body(source, &header, name, meter).with_context(|| escape(name))?;
+        read_body(source, &header, name, limiter).with_context(|| escape(name))?;
     }
     Ok(name == TRAILER)
 }
@@ -176,7 +176,7 @@ fn read_body(
     source: &mut impl Source,
     header: &Header,
     name: &[u8],
-    meter: &mut Meter,
+    limiter: &mut Limiter,
 ) -> Result<()> {
     let mut body = Body { source, left: header.size, checksum: None };
     let target;
@@ -186,7 +186,7 @@ fn read_body(
             body.checksum = header.checksum;
             Some(Kind::File { size: header.size })
         }
-        libc::S_IFLNK if header.size <= LONGEST_NAME as u64 => {
+        libc::S_IFLNK if header.size <= MAX_NAME_BYTES as u64 => {
             target = read_bytes(body.source, std::mem::take(&mut body.left))?;
             Some(Kind::Symlink { target: until_nul(&target) })
         }
@@ -201,7 +201,7 @@ fn read_body(
         let link = header.link.filter(|_| matches!(kind, Kind::File { .. } | Kind::Node { .. }));
         let attributes = header.attributes;
         let entry = Entry { name, kind, attributes, link, left_out: false, is_new_file: false };
-        meter.add(entry, &mut body)?;
+        limiter.add(entry, &mut body)?;
     }
     body.finish(None)?;
     source.pass_over(padding_after(header.size))

@@ -1,6 +1,6 @@
-//! Carries decoded bytes from the decoder's thread to the parser's, in a few buffers that go round.
+//! Carries decoded bytes from the decoder's thread to the parser's, in a few buffers that are reused.
 
-use super::input::{CUT, explain};
+use super::input::{TRUNCATED, explain};
 use super::newc::{self, Source};
 use anyhow::{Result, anyhow, ensure};
 use std::io::Read;
@@ -10,7 +10,8 @@ const CHUNK: usize = 256 << 10;
 /// Enough for the decoder to go on while the writer is among many small files.
 const FEW_CHUNKS: usize = 18;
 /// Kernel modules that are packed already decode faster than they are written, and programs
-/// slower. So many chunks carry the lead from the one stretch into the other.
+/// slower. With so many buffers, the decoder
+/// gets ahead during the modules, and uses that lead during the programs.
 const MANY_CHUNKS: usize = 80;
 
 const NO_READER: &str = "the reader has stopped";
@@ -42,7 +43,7 @@ pub fn new(may_lead: bool) -> (Output, Decoded) {
 pub struct Output {
     sender: SyncSender<Message>,
     spare: Receiver<Vec<u8>>,
-    /// How many are going round.
+    /// How many buffers exist.
     chunks: usize,
     may_lead: bool,
 }
@@ -58,9 +59,9 @@ impl Output {
         self.pump_within(if self.may_lead { MANY_CHUNKS } else { FEW_CHUNKS }, decoder)
     }
 
-    fn pump_within(&mut self, most_chunks: usize, mut decoder: impl Read) -> Result<()> {
+    fn pump_within(&mut self, max_chunks: usize, mut decoder: impl Read) -> Result<()> {
         loop {
-            let mut chunk = self.free_chunk(most_chunks)?;
+            let mut chunk = self.free_chunk(max_chunks)?;
             let mut length = 0;
             while length < CHUNK {
                 match decoder.read(&mut chunk[length..]).map_err(explain)? {
@@ -73,10 +74,10 @@ impl Output {
     }
 
     /// Chunks that an earlier, longer lead left over are dropped as they come back.
-    fn free_chunk(&mut self, most_chunks: usize) -> Result<Vec<u8>> {
-        while self.chunks >= most_chunks {
+    fn free_chunk(&mut self, max_chunks: usize) -> Result<Vec<u8>> {
+        while self.chunks >= max_chunks {
             let chunk = self.spare.recv().map_err(|_| anyhow!(NO_READER))?;
-            if self.chunks == most_chunks {
+            if self.chunks == max_chunks {
                 return Ok(chunk);
             }
             self.chunks -= 1;
@@ -92,6 +93,7 @@ impl Output {
     }
 
     pub fn close(self, result: Result<()>) {
+        // If the parser has stopped, it has an error of its own.
         let _ = self.send(Message::End(result));
     }
 
@@ -121,9 +123,10 @@ impl Decoded {
                     // An entry may go on in the next frame, but a new archive there means it was cut.
                     let begins_archive =
                         frame.is_some() && chunk[..length].starts_with(newc::MAGIC);
-                    ensure!(!(is_inside_entry && begins_archive), CUT);
+                    ensure!(!(is_inside_entry && begins_archive), TRUNCATED);
                     let used = std::mem::replace(&mut self.chunk, chunk);
                     if !used.is_empty() {
+                        // This fails once the decoder has finished, and needs no more buffers.
                         let _ = self.give_back.send(used);
                     }
                     (self.start, self.end) = (0, length);

@@ -1,13 +1,13 @@
 //! Finds the sections of a unified kernel image, which is a PE file.
 
-use super::input::{CUT, little_endian, read_at};
+use super::input::{TRUNCATED, little_endian, read_at};
 use anyhow::{Result, ensure};
 use std::fs::File;
 use std::ops::Range;
 
 pub const MAGIC: [u8; 2] = *b"MZ";
 
-/// Where the first section called `name` lies, at its exact length.
+/// The byte range of the first section called `name`, without padding.
 pub fn section(file: &File, name: &str) -> Result<Option<Range<u64>>> {
     let mut dos_header = [0; 64];
     read_at(file, 0, &mut dos_header)?;
@@ -18,12 +18,14 @@ pub fn section(file: &File, name: &str) -> Result<Option<Range<u64>>> {
 
     let mut table = vec![0; 40 * little_endian(&header[6..8]) as usize];
     read_at(file, header_offset + 24 + little_endian(&header[20..22]), &mut table)?;
-    let is_named = |row: &&[u8]| row[..8].split(|&byte| byte == 0).next() == Some(name.as_bytes());
-    let Some(row) = table.chunks(40).find(is_named) else { return Ok(None) };
-    // On disk a section is padded; in memory it may be longer, by zeros.
-    let length = little_endian(&row[8..12]).min(little_endian(&row[16..20]));
-    let start = little_endian(&row[20..24]);
-    ensure!(start + length <= file.metadata()?.len(), "section {name}: {CUT}");
+    let is_named = |section_header: &&[u8]| {
+        section_header[..8].split(|&byte| byte == 0).next() == Some(name.as_bytes())
+    };
+    let Some(section_header) = table.chunks(40).find(is_named) else { return Ok(None) };
+    // `SizeOfRawData` is padded, and `VirtualSize` may include zero fill, so take the smaller.
+    let length = little_endian(&section_header[8..12]).min(little_endian(&section_header[16..20]));
+    let start = little_endian(&section_header[20..24]);
+    ensure!(start + length <= file.metadata()?.len(), "section {name}: {TRUNCATED}");
     Ok(Some(start..start + length))
 }
 

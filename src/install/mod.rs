@@ -1,245 +1,193 @@
 //! Sets a system up to shut down through pivotdown, and undoes that.
 //!
-//! A setup becomes a list of files, links and lines; the editor makes the tree hold exactly those;
-//! then a running init is told.
+//! A survey finds what is installed. The init names the files, links and lines that it needs. The
+//! editor makes the tree hold exactly those, and records each change. Then a running init is told.
 
-mod edit;
+mod backup;
+mod disk;
+mod diversions;
+mod editor;
+mod executable;
+mod items;
+mod lines;
 mod record;
-mod root;
-mod scripts;
+mod released;
 mod status;
-mod systemd;
+mod survey;
+mod target;
+mod traces;
 
-pub use edit::DISPLACED;
-pub use status::{Fault, Status, status};
+pub use status::{Status, status};
 
-use crate::hooks::SHIPPED;
-use crate::inits::{self, Init};
-use crate::text::{escape, show};
-use anyhow::{Context, Result, bail, ensure};
-use edit::{Editor, Item};
-use record::{Record, Setup};
-use root::Root;
-use std::fs::{self, File};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-
-/// Where a package puts the executable, and how the files in `packaging/` name it.
-const PACKAGED_EXECUTABLE: &str = "/usr/bin/pivotdown";
-const LOCAL_EXECUTABLE: &str = "/usr/local/bin/pivotdown";
-const MODULES: &str = "/usr/lib/pivotdown/modules";
+use crate::fs::Tree;
+use crate::init::{Account, Init, Item, Setup};
+use crate::options::Dialect;
+use anyhow::{Context, Result};
+use editor::Editor;
+use record::{Installation, Record, Stored};
+use std::path::Path;
+use survey::Survey;
 
 /// The optional parts: those to add for `install`, those to take away for `uninstall`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Parts {
     pub engine: bool,
     pub shutdown_command: bool,
+    /// The meanings of the shutdown command. `None` keeps those that it was installed with.
+    pub dialect: Option<Dialect>,
 }
 
-/// What a run did and what its user should know, a sentence each. Filled in even if it fails.
-#[derive(Debug, Default)]
-pub struct Account {
-    pub changes: Vec<String>,
-    pub notes: Vec<String>,
+/// What a run may do with services. A package's scripts leave that to the distribution's tools.
+#[derive(Clone, Copy)]
+struct Policy {
+    may_enable_and_start: bool,
+    may_stop: bool,
 }
 
-/// Installs into `folder`, or into the running system. Parts that are installed already stay.
+/// Installs into `directory`, or into the running system. Parts that are installed already stay.
 pub fn install(
-    folder: Option<&Path>,
-    init: Option<Init>,
+    directory: Option<&Path>,
+    init: Option<&'static dyn Init>,
     parts: Parts,
     account: &mut Account,
-) -> Result<()> {
-    let (root, _lock) = open_locked(folder)?;
-    let earlier = Record::read(&root)?;
-    let had = |part: fn(&Setup) -> bool| earlier.as_ref().is_some_and(|record| part(&record.setup));
+) -> Result<Setup> {
+    let (root, _lock) = target::open_locked(directory)?;
+    let init = init.map_or_else(|| target::choose_init(&root, parts.engine), Ok)?;
+    let survey = Survey::of(&root, Some(init))?;
+    let earlier = survey.installation().map(|it| it.setup.clone()).unwrap_or_default();
+    let shutdown_command = parts.shutdown_command || earlier.shutdown_command;
+    let is_linux = parts.dialect.map_or(earlier.linux_dialect, |it| it == Dialect::Linux);
     let setup = Setup {
-        init: init.map_or_else(|| choose_init(&root, parts.engine), Ok)?,
-        executable: choose_executable(&root).into(),
-        engine: parts.engine || had(|setup| setup.engine),
-        shutdown_command: parts.shutdown_command || had(|setup| setup.shutdown_command),
+        executable: executable::choose(&root).into(),
+        engine: parts.engine || earlier.engine,
+        shutdown_command,
+        linux_dialect: shutdown_command && is_linux,
     };
-    account.notes.extend(scripts::limits(&setup).map(String::from));
-    account.notes.extend(scripts::refused_calls(&root, &setup));
-    change(&root, earlier, Some(setup), account)
+    account.notes.extend(init.install_note(&root, &setup));
+    let policy = Policy { may_enable_and_start: true, may_stop: true };
+    change(&root, survey, Some(Installation { init, setup: setup.clone() }), policy, account)?;
+    Ok(setup)
+}
+
+/// Brings what is installed up to date, if anything is. What was disabled or stopped stays so.
+pub fn upgrade(directory: Option<&Path>, account: &mut Account) -> Result<()> {
+    let (root, _lock) = target::open_locked(directory)?;
+    let survey = survey_of(&root)?;
+    let Some(mut wanted) = survey.installation().cloned() else { return Ok(()) };
+    wanted.setup.executable = executable::choose(&root).into();
+    let policy = Policy { may_enable_and_start: false, may_stop: true };
+    change(&root, survey, Some(wanted), policy, account)
 }
 
 /// Takes away `parts`, or everything if none is named.
-pub fn uninstall(folder: Option<&Path>, parts: Parts, account: &mut Account) -> Result<()> {
-    let (root, _lock) = open_locked(folder)?;
-    let Some(earlier) = Record::read(&root)? else { return Ok(()) };
-    let mut setup = earlier.setup.clone();
-    setup.engine &= !parts.engine;
-    setup.shutdown_command &= !parts.shutdown_command;
-    let is_of_use = setup.init == Init::Systemd || setup.engine || setup.shutdown_command;
-    let rest = (parts != Parts::default() && is_of_use).then_some(setup);
-    change(&root, Some(earlier), rest, account)
+pub fn uninstall(
+    directory: Option<&Path>,
+    parts: Parts,
+    may_stop: bool,
+    account: &mut Account,
+) -> Result<()> {
+    let (root, _lock) = target::open_locked(directory)?;
+    let survey = survey_of(&root)?;
+    let rest = survey.installation().cloned().map(|mut rest| {
+        rest.setup.engine &= !parts.engine;
+        rest.setup.shutdown_command &= !parts.shutdown_command;
+        rest.setup.linux_dialect &= rest.setup.shutdown_command;
+        rest
+    });
+    let rest = rest.filter(|rest| parts != Parts::default() && rest.does_anything());
+    change(&root, survey, rest, Policy { may_enable_and_start: false, may_stop }, account)
 }
 
 /// Whether the engine is installed on the running system, under `init`.
-pub fn has_engine(init: Init) -> bool {
-    let record = Root::open(None).and_then(|root| Record::read(&root));
-    record.ok().flatten().is_some_and(|record| record.setup.engine && record.setup.init == init)
+pub fn has_engine(init: &'static dyn Init) -> bool {
+    let root = Tree::host();
+    // `shutdown` asks this, and should not search the tree if it need not.
+    let record = match Record::read(&root) {
+        Ok(Stored::Whole(record)) => Some(record),
+        _ => Survey::of(&root, Some(init)).ok().and_then(|survey| survey.record),
+    };
+    let installed = record.filter(|it| !it.is_uninstalled).map(|it| it.installation);
+    installed.is_some_and(|it| it.setup.engine && it.init == init)
 }
 
-fn open_locked(folder: Option<&Path>) -> Result<(Root, File)> {
-    let root = Root::open(folder)?;
-    ensure!(!is_own(&root) || nix::unistd::geteuid().is_root(), "only root can change the system");
-    let lock =
-        File::open(root.path()).with_context(|| format!("cannot open {}", show(root.path())))?;
-    // Not every file system has locks, and two installs at once are rare.
-    let _ = lock.lock();
-    Ok((root, lock))
+fn survey_of(root: &Tree) -> Result<Survey> {
+    Survey::of(root, target::choose_init(root, true).ok())
 }
 
+/// Goes from what the survey has found to `wanted`.
 fn change(
-    root: &Root,
-    earlier: Option<Record>,
-    setup: Option<Setup>,
+    root: &Tree,
+    survey: Survey,
+    wanted: Option<Installation>,
+    policy: Policy,
     account: &mut Account,
 ) -> Result<()> {
-    let Some(mut record) = earlier.clone().or(setup.clone().map(Record::new)) else {
-        return Ok(());
+    let Survey { record: earlier, strays, own_lines, damage } = survey;
+    account.notes.extend(damage.map(|damage| format!("{damage}; went by what is in the tree")));
+    let Some(mut record) = earlier.clone().or(wanted.clone().map(Record::new)) else {
+        diversions::remove(root, &[], account)?;
+        return editor::remove_record(root, account);
     };
-    let items = setup.as_ref().map(|setup| items(root, setup, &record)).transpose()?;
-    if systemd::packaged_units(root).is_some() {
-        // A package has been installed over what we wrote, and owns it now.
-        record.entries.retain(|entry| !entry.path.starts_with(MODULES));
+    let items = wanted.as_ref().map(|it| wanted_items(root, it, &record, policy)).transpose()?;
+    let earlier_init = record.installation.init;
+    if let Some(wanted) = &wanted {
+        (record.installation, record.is_uninstalled) = (wanted.clone(), false);
+    } else {
+        for stray in strays {
+            if !record.entries.iter().any(|it| disk::is_same_path(root, &it.path, &stray.path)) {
+                record.entries.push(stray);
+            }
+        }
     }
-    record.setup = setup.clone().unwrap_or(record.setup);
+    let init = record.installation.init;
+    let running = target::running_init(root);
+    let setup = wanted.as_ref().filter(|it| Some(it.init) == running).map(|it| &it.setup);
 
-    let mut editor = Editor { root, record, changes: Vec::new() };
-    let edited = match &items {
-        Some(items) => editor.apply(items),
-        None => editor.undo(),
-    };
+    // A step that fails does not keep the later ones from doing what they can.
+    let stopped = (running.filter(|&running| earlier.is_some() && running == earlier_init))
+        .map_or(Ok(()), |running| running.stop(setup, policy.may_stop, account));
+    let mut editor = Editor { root, record, own_lines: &own_lines, account };
+    let edited = edit(&mut editor, items.as_deref());
     if edited.is_err() && earlier.is_none() && editor.undo().is_ok() {
+        account.changes.clear();
         return edited.context("nothing was changed");
     }
-    let files_changed = !editor.changes.is_empty();
-    account.changes.append(&mut editor.changes);
-    edited?;
-
-    scripts::register(root, &editor.record, account)?;
-    let running = inits::running().ok().filter(|_| is_running(root));
-    if running == Some(Init::Systemd) {
-        let setup = setup.as_ref().filter(|setup| setup.init == Init::Systemd);
-        systemd::follow(setup, files_changed, &mut account.changes)?;
-    } else if running.is_some() && files_changed {
-        scripts::tell_openrc(root, account);
+    let mut registered = init.register(root, account);
+    if earlier_init != init {
+        registered = registered.and(earlier_init.register(root, account));
     }
-    if let Some(Setup { init, .. }) = setup.filter(|setup| Some(setup.init) != running) {
-        account
-            .notes
-            .push(format!("{init} is not running this system: in force from its next boot"));
+    let may_start = policy.may_enable_and_start && edited.is_ok();
+    let reloaded = running.map_or(Ok(()), |running| running.reload(setup, may_start, account));
+    if may_start && running != Some(init) {
+        account.notes.push(format!("{init} is not running this system: active from its next boot"));
     }
-    Ok(())
+    edited.and(stopped).and(registered).and(reloaded)
 }
 
-fn items(root: &Root, setup: &Setup, record: &Record) -> Result<Vec<Item>> {
-    let mut items = Vec::new();
-    let executable = &setup.executable;
-    if record.entry(executable).is_some() || !holds_us(root, executable) {
-        let content = fs::read("/proc/self/exe").context("cannot read our own executable")?;
-        items.push(Item::file(executable, content, 0o755));
-    }
-    match setup.init {
-        Init::Systemd => items.extend(systemd::items(root, setup)),
-        _ if setup.engine => items.extend(scripts::items(root, setup)?),
-        _ if setup.shutdown_command => {}
-        init => bail!("{init} has no pivot of its own: use `pivotdown install --engine`"),
-    }
-    if systemd::packaged_units(root).is_none() {
-        items.extend(modules());
-    }
-    if setup.shutdown_command {
-        items.extend(scripts::shutdown_command(root, setup));
-    }
+fn wanted_items(
+    root: &Tree,
+    wanted: &Installation,
+    record: &Record,
+    policy: Policy,
+) -> Result<Vec<Item>> {
+    let mut items = items::all(root, wanted, record.entry(&wanted.setup.executable).is_some())?;
+    let is_disabled = |item: &Item| item.is_enabling && !disk::is_present(root, &item.path);
+    items.retain(|item| policy.may_enable_and_start || !is_disabled(item));
     Ok(items)
 }
 
-fn modules() -> impl Iterator<Item = Item> {
-    SHIPPED
-        .iter()
-        .map(|file| Item::file(format!("{MODULES}/{}", file.path), file.content, file.mode))
-}
-
-fn is_packaged(root: &Root, setup: &Setup) -> bool {
-    setup.executable == PACKAGED_EXECUTABLE && systemd::packaged_units(root).is_some()
-}
-
-/// A file from `packaging/`, made to run the executable where it is.
-fn embedded(text: &str, setup: &Setup) -> String {
-    text.replace(PACKAGED_EXECUTABLE, &setup.executable)
-}
-
-/// An init runs it as root, late in the shutdown: so never from a home or a build folder.
-fn choose_executable(root: &Root) -> &'static str {
-    let places = [
-        PACKAGED_EXECUTABLE,
-        LOCAL_EXECUTABLE,
-        "/usr/sbin/pivotdown",
-        "/usr/local/sbin/pivotdown",
-        "/bin/pivotdown",
-        "/sbin/pivotdown",
-    ];
-    places.into_iter().find(|place| holds_us(root, place)).unwrap_or(LOCAL_EXECUTABLE)
-}
-
-fn holds_us(root: &Root, path: &str) -> bool {
-    let (theirs, ours) = (root.entry(path), Path::new("/proc/self/exe"));
-    let (Ok(file), Ok(own)) = (theirs.symlink_metadata(), ours.metadata()) else { return false };
-    let is_same_file = (file.dev(), file.ino()) == (own.dev(), own.ino());
-    let is_copy = || file.len() == own.len() && fs::read(&theirs).ok() == fs::read(ours).ok();
-    file.is_file() && file.mode() & 0o100 != 0 && (is_same_file || is_copy())
-}
-
-fn choose_init(root: &Root, for_engine: bool) -> Result<Init> {
-    let on_disk = init_on_disk(root);
-    if !is_running(root) {
-        // A tree that is still being put together may have no init yet.
-        return on_disk.or((!for_engine).then_some(Init::Systemd)).with_context(|| {
-            format!("cannot tell the init of {}: name it with --init", show(root.path()))
-        });
-    }
-    // The units do no harm in a container that is building an image.
-    inits::running().or_else(|unknown| {
-        on_disk.filter(|&init| init == Init::Systemd && !for_engine).ok_or(unknown)
-    })
-}
-
-fn init_on_disk(root: &Root) -> Option<Init> {
-    let program: PathBuf = ["/sbin/init", "/usr/lib/systemd/systemd", "/lib/systemd/systemd"]
-        .map(|path| root.entry(path))
-        .into_iter()
-        .find(|path| path.symlink_metadata().is_ok())?;
-    let program = root.target(program.strip_prefix(root.path()).ok()?);
-    let has_runlevels = || {
-        let table = fs::read(root.target("/etc/inittab")).unwrap_or_default();
-        String::from_utf8_lossy(&table).contains(":initdefault:")
+/// A diversion lasts only while our file is in place, so that no upgrade misses the one in use.
+fn edit(editor: &mut Editor, items: Option<&[Item]>) -> Result<()> {
+    let root = editor.root;
+    let system_items = items.unwrap_or_default().iter().filter(|item| item.is_system_path);
+    let system_paths: Vec<_> = system_items.map(|item| item.path.as_str()).collect();
+    let ended = diversions::remove(root, &system_paths, editor.account);
+    let edited = match items {
+        Some(items) => editor.apply(items),
+        None => editor.undo(),
     };
-    Init::of_program(program.file_name()?.as_bytes()).or(has_runlevels().then_some(Init::Sysvinit))
-}
-
-fn is_own(root: &Root) -> bool {
-    root.path() == Path::new("/")
-}
-
-/// Whether PID 1 runs in this tree: not so with `--root`, or in a chroot.
-fn is_running(root: &Root) -> bool {
-    let identity = |path| fs::metadata(path).ok().map(|folder| (folder.dev(), folder.ino()));
-    is_own(root)
-        && Path::new("/proc/1").exists()
-        && identity("/proc/1/root").is_none_or(|theirs| Some(theirs) == identity("/"))
-}
-
-/// Runs one of the system's tools, and returns its output.
-fn tool(program: &str, arguments: &[&str]) -> Result<String> {
-    let line = format!("{program} {}", arguments.join(" "));
-    let output = Command::new(program).args(arguments).stdin(Stdio::null()).output();
-    let output = output.with_context(|| format!("cannot run `{line}`"))?;
-    ensure!(output.status.success(), "`{line}` failed: {}", escape(output.stderr.trim_ascii()));
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    let entries = editor.record.entries.iter().filter(|entry| entry.is_system_path);
+    let in_place = entries.filter(|entry| disk::is_intact(root, editor.own_lines, entry));
+    diversions::add(root, &in_place.map(|it| it.path.as_str()).collect::<Vec<_>>(), editor.account);
+    edited.and(ended)
 }

@@ -1,19 +1,24 @@
 //! The `rd.*` options, from every place they may be set.
 
+mod near_misses;
 mod sources;
 mod table;
 mod values;
 mod warning;
 mod words;
 
-pub use sources::CONFIGURATION;
+pub use near_misses::near_misses;
+pub use sources::{CONFIGURATION, DROP_IN_DIRECTORY, KERNEL_COMMAND_LINE};
 pub use table::DEFINITIONS;
 pub use values::parse_duration;
 pub use warning::{Problem, Warning};
-pub use words::decode;
+pub use words::{decode, split_list};
 
 use crate::action::Action;
+use crate::fs::Tree;
 use crate::text::escape;
+use sources::Source;
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -32,13 +37,37 @@ pub struct Options {
     /// How long one operation may make no progress. `None` waits for ever, here and below.
     pub operation_timeout: Option<Duration>,
     pub hook_timeout: Option<Duration>,
+    /// How long a disk that is alive may be silent while data waits for it.
+    pub data_timeout: Option<Duration>,
     /// All waiting on stuck storage together.
     pub total_timeout: Option<Duration>,
+    /// Only a total that the user has set cuts short the wait for a disk that is alive.
+    pub total_timeout_is_set: bool,
     /// The engine's wait after SIGTERM. `None` takes what the init passed.
     pub kill_timeout: Option<Duration>,
+    /// From the request to the power off, services included.
+    pub deadline: Option<Duration>,
+    /// Clear RAM once the storage is released.
+    pub wipe: bool,
     pub root: Root,
     pub on_failure: OnFailure,
-    pub report: ReportPlace,
+    pub report: ReportStore,
+    pub pivot: Pivot,
+    pub dialect: Dialect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pivot {
+    Auto,
+    Always,
+    Never,
+}
+
+/// Whose meanings shutdown(8) has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Bsd,
+    Linux,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +83,7 @@ pub enum OnFailure {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ReportPlace {
+pub enum ReportStore {
     Auto,
     Off,
     Efi,
@@ -73,12 +102,33 @@ impl Default for Options {
             operation_timeout: Some(Duration::from_secs(30)),
             hook_timeout: Some(Duration::from_secs(90)),
             total_timeout: Some(Duration::from_secs(120)),
+            total_timeout_is_set: false,
+            data_timeout: Some(Duration::from_secs(600)),
             kill_timeout: None,
+            deadline: None,
+            wipe: false,
             root: Root::Image,
             on_failure: OnFailure::Stay,
-            report: ReportPlace::Auto,
+            report: ReportStore::Auto,
+            pivot: Pivot::Auto,
+            dialect: Dialect::Bsd,
         }
     }
+}
+
+/// The options, with what was wrong in their sources and where each was last set.
+#[derive(Debug, Default)]
+pub struct Loaded {
+    pub options: Options,
+    pub warnings: Vec<Warning>,
+    /// By the option's name. One that has its default is missing.
+    pub origins: BTreeMap<&'static str, Origin>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub file: String,
+    pub line: usize,
 }
 
 impl Options {
@@ -93,53 +143,104 @@ impl Options {
 
     /// As [`Options::load`], but hands the warnings back and logs nothing.
     pub fn load_with_warnings(shutdown_root: &Path) -> (Self, Vec<Warning>) {
-        Self::load_under(Path::new("/"), shutdown_root)
+        let loaded = Loaded::read(Path::new("/"), shutdown_root);
+        (loaded.options, loaded.warnings)
+    }
+
+    /// With the shutdown root's copies of our own files, for when the root does not answer.
+    pub fn load_from_ram(shutdown_root: &Path) -> Self {
+        Loaded::from_sources(sources::list(Path::new("/"), shutdown_root, shutdown_root)).options
     }
 
     pub fn wants_shell(&self) -> bool {
         self.shell.unwrap_or(self.break_pre_shutdown || self.break_shutdown)
     }
 
-    fn load_under(root: &Path, shutdown_root: &Path) -> (Self, Vec<Warning>) {
-        let mut options = Self::default();
-        let mut warnings = Vec::new();
-        for (file, syntax) in sources::list(root, shutdown_root) {
-            let problems = match sources::read(&file) {
-                Ok(content) => options.apply_text(&content, syntax),
-                Err(cause) => vec![(None, Problem::Unreadable { cause: cause.to_string() })],
-            };
-            warnings.extend(warning::for_file(&file, problems));
-        }
-        (options, warnings)
-    }
-
-    /// Returns each problem with its line.
-    fn apply_text(&mut self, content: &[u8], syntax: Syntax) -> Vec<(Option<usize>, Problem)> {
-        words::split(content, syntax)
-            .iter()
-            .filter_map(|word| Some((Some(word.line), self.apply(word, syntax).err()?)))
-            .collect()
-    }
-
-    fn apply(&mut self, word: &Word, syntax: Syntax) -> Result<(), Problem> {
+    /// Returns the option's name, or `None` for a word that belongs to the kernel or to dracut.
+    fn apply(&mut self, word: &Word, syntax: Syntax) -> Result<Option<&'static str>, Problem> {
         let key = escape(&word.key);
         let Some(definition) = table::find(&word.key) else {
             let nearest = table::nearest(&word.key);
-            // The other sources are full of options that belong to the kernel and to dracut.
             let is_ours = syntax == Syntax::Own
                 || key.to_ascii_lowercase().starts_with("rd.shutdown")
                 || nearest.is_some_and(|name| table::is_slip_for(&word.key, name));
-            return if is_ours { Err(Problem::UnknownKey { key, nearest }) } else { Ok(()) };
+            return if is_ours { Err(Problem::UnknownKey { key, nearest }) } else { Ok(None) };
         };
         if word.has_open_quote {
             return Err(Problem::OpenQuote { key });
         }
-        (definition.apply)(self, word.value.as_deref()).ok_or_else(|| Problem::BadValue {
+        let value = word.value.as_deref();
+        let bad_value = || Problem::BadValue {
             key,
-            value: escape(word.value.as_deref().unwrap_or_default()),
+            value: escape(value.unwrap_or_default()),
             expected: definition.expected,
-        })
+        };
+        if definition.name == "rd.break" && table::breaks_only_at_boot(value) {
+            // dracut does not read our own files.
+            return if syntax == Syntax::Own { Err(bad_value()) } else { Ok(None) };
+        }
+        (definition.apply)(self, value).map(|()| Some(definition.name)).ok_or_else(bad_value)
     }
+}
+
+impl Loaded {
+    pub fn read(root: &Path, shutdown_root: &Path) -> Self {
+        Self::from_sources(sources::list(root, root, shutdown_root))
+    }
+
+    fn from_sources(sources: Vec<Source>) -> Self {
+        let mut loaded = Self::default();
+        for source in sources {
+            let problems = match source.read() {
+                Ok(content) => loaded.apply_text(&source.name(), &content, source.syntax),
+                Err(cause) => vec![(None, Problem::Unreadable { cause: format!("{cause:#}") })],
+            };
+            loaded.warnings.extend(warning::for_file(&source.name(), problems));
+        }
+        loaded
+    }
+
+    /// Returns each problem with its line.
+    fn apply_text(
+        &mut self,
+        file: &str,
+        content: &[u8],
+        syntax: Syntax,
+    ) -> Vec<(Option<usize>, Problem)> {
+        let mut problems = Vec::new();
+        for words in words::split(content, syntax).chunk_by(|one, next| one.line == next.line) {
+            let line = words[0].line;
+            // `rd.shell 0` and `// rd.break=shutdown` would mean the opposite without that word.
+            if let Some(stray) = words.iter().find(|it| syntax == Syntax::Own && is_stray(it)) {
+                problems.push((Some(line), Problem::StrayWord { word: escape(&stray.key) }));
+                continue;
+            }
+            for word in words {
+                match self.options.apply(word, syntax) {
+                    Ok(name) => {
+                        self.origins
+                            .extend(name.map(|it| (it, Origin { file: file.into(), line })));
+                    }
+                    Err(problem) => problems.push((Some(line), problem)),
+                }
+            }
+        }
+        problems
+    }
+}
+
+/// Whether a word is neither an option nor an attempt at one.
+fn is_stray(word: &Word) -> bool {
+    let looks_like_option = word.value.is_some()
+        || word.key.to_ascii_lowercase().starts_with(b"rd.")
+        || table::nearest(&word.key).is_some();
+    !(looks_like_option && word.key.first().is_some_and(u8::is_ascii_alphabetic))
+}
+
+/// The paths and contents of our own files in `tree`, but for those that are ignored or empty.
+pub fn own_files(tree: &Tree) -> Vec<(PathBuf, Vec<u8>)> {
+    let read = |source: Source| Some((source.path.clone(), source.read().ok()?));
+    sources::own(tree).into_iter().filter_map(read).filter(|file| !file.1.is_empty()).collect()
 }
 
 #[cfg(test)]

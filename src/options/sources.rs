@@ -1,63 +1,87 @@
 //! The files that hold options, in the order in which they count.
 
 use super::words::Syntax;
-use std::fs::{self, OpenOptions};
-use std::io::{self, ErrorKind, Read};
+use crate::fs::paths::RUNTIME_CMDLINE_DIRECTORY;
+use crate::fs::{Tree, read_regular};
+use crate::text::show;
+use anyhow::{Result, bail};
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-/// Our own file, relative to the host's root or to the shutdown root.
-pub const CONFIGURATION: &str = "etc/pivotdown.conf";
+/// Our own file and its drop-ins, on the host or in the shutdown root.
+pub const CONFIGURATION: &str = "/etc/pivotdown.conf";
+pub const DROP_IN_DIRECTORY: &str = "/etc/pivotdown.conf.d";
+pub const KERNEL_COMMAND_LINE: &str = "/proc/cmdline";
 
-const LARGEST_FILE: u64 = 64 * 1024;
+const MAX_FILE_BYTES: usize = 64 * 1024;
 
-/// Later ones win.
-pub fn list(root: &Path, shutdown_root: &Path) -> Vec<(PathBuf, Syntax)> {
-    let mut files = vec![(root.join(CONFIGURATION), Syntax::Own)];
-    files.extend(fragments(&shutdown_root.join("etc/cmdline.d")));
-    files.push((shutdown_root.join("etc/cmdline"), Syntax::Dracut));
-    files.push((root.join("proc/cmdline"), Syntax::Kernel));
+pub struct Source {
+    tree: Tree,
+    /// Inside `tree`.
+    pub path: PathBuf,
+    pub syntax: Syntax,
+}
+
+/// Later ones win. Our own files are taken from `own_root`.
+pub fn list(root: &Path, own_root: &Path, shutdown_root: &Path) -> Vec<Source> {
+    let (root, shutdown_root) = (Tree::at(root), Tree::at(shutdown_root));
+    let mut sources = own(&Tree::at(own_root));
+    sources.extend(in_directory(&shutdown_root, "/etc/cmdline.d", Syntax::Dracut));
+    sources.push(Source::new(&shutdown_root, "/etc/cmdline", Syntax::Dracut));
+    sources.push(Source::new(&root, KERNEL_COMMAND_LINE, Syntax::Kernel));
     // After the pivot, what was /run/initramfs is the root, and may not show under /run.
-    let folders = [shutdown_root.join("cmdline.d"), root.join("run/initramfs/cmdline.d")];
-    files.extend(folders.iter().find(|folder| folder.is_dir()).iter().flat_map(|it| fragments(it)));
-    files
+    sources.extend(match shutdown_root.exists("/cmdline.d") {
+        true => in_directory(&shutdown_root, "/cmdline.d", Syntax::Dracut),
+        false => in_directory(&root, RUNTIME_CMDLINE_DIRECTORY, Syntax::Dracut),
+    });
+    sources
 }
 
-fn fragments(folder: &Path) -> Vec<(PathBuf, Syntax)> {
-    let mut files: Vec<_> = fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .map_while(Result::ok)
-        .map(|entry| entry.file_name())
-        .filter(|name| name.as_bytes().ends_with(b".conf") && !name.as_bytes().starts_with(b"."))
-        .collect();
-    files.sort();
-    files.into_iter().map(|name| (folder.join(name), Syntax::Dracut)).collect()
+pub fn own(tree: &Tree) -> Vec<Source> {
+    let mut sources = vec![Source::new(tree, CONFIGURATION, Syntax::Own)];
+    sources.extend(in_directory(tree, DROP_IN_DIRECTORY, Syntax::Own));
+    sources
 }
 
-/// A missing file is empty. Opens nothing but a regular file: a FIFO blocks, a watchdog starts.
-pub fn read(file: &Path) -> io::Result<Vec<u8>> {
-    match fs::metadata(file) {
-        Ok(metadata) if metadata.is_file() => {}
-        Ok(_) if fs::read_link(file).is_ok_and(|target| target == Path::new("/dev/null")) => {
+fn in_directory(tree: &Tree, directory: &str, syntax: Syntax) -> Vec<Source> {
+    let names = tree.names_in(directory).into_iter();
+    let names = names.filter(|name| name.as_bytes().ends_with(b".conf"));
+    names.map(|name| Source::new(tree, Path::new(directory).join(name), syntax)).collect()
+}
+
+impl Source {
+    fn new(tree: &Tree, path: impl Into<PathBuf>, syntax: Syntax) -> Self {
+        Self { tree: tree.clone(), path: path.into(), syntax }
+    }
+
+    /// As this process reaches it.
+    pub fn name(&self) -> String {
+        show(self.tree.join(&self.path))
+    }
+
+    /// A missing or masked file is empty. Options can open a root shell on the console, so a file
+    /// that others than root can change is refused.
+    pub fn read(&self) -> Result<Vec<u8>> {
+        let Self { tree, path, syntax } = self;
+        match tree.symlink_metadata(path) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                return Ok(Vec::new());
+            }
+            found => found?,
+        };
+        let target = tree.canonical(path)?;
+        if target == Path::new("/dev/null") {
             return Ok(Vec::new());
         }
-        Ok(_) => return Err(io::Error::other("not a regular file")),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            return Ok(Vec::new());
+        let Some(content) = read_regular(&tree.join(&target), MAX_FILE_BYTES)? else {
+            bail!("it is a link to {}, which does not exist", show(target));
+        };
+        if *syntax != Syntax::Kernel {
+            tree.trusted(path)?;
         }
-        Err(error) => return Err(error),
+        Ok(content)
     }
-    let mut content = Vec::new();
-    OpenOptions::new()
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
-        .open(file)?
-        .take(LARGEST_FILE + 1)
-        .read_to_end(&mut content)?;
-    if content.len() as u64 > LARGEST_FILE {
-        return Err(io::Error::other(format!("larger than {} KiB", LARGEST_FILE / 1024)));
-    }
-    Ok(content)
 }

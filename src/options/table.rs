@@ -1,7 +1,7 @@
 //! Every option: its name, its meaning, and what it sets. The manual is checked against this.
 
 use super::values::{choose, parse_duration, parse_limit, parse_switch};
-use super::{OnFailure, Options, ReportPlace, Root};
+use super::{Dialect, OnFailure, Options, Pivot, ReportStore, Root};
 use crate::action::Action;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -27,15 +27,27 @@ pub const DEFINITIONS: &[Definition] = &[
         argument: "=TIME",
         default: "120s",
         meaning: "All waiting on stuck storage together, in the engine and the stage. \
-                  0 waits for ever.",
+                  Waiting for a disk that is alive counts only if you set this. 0 sets no total.",
         expected: TIME,
-        apply: |options, value| parse_limit(value?).map(|it| options.total_timeout = it),
+        apply: |options, value| {
+            (options.total_timeout, options.total_timeout_is_set) = (parse_limit(value?)?, true);
+            Some(())
+        },
+    },
+    Definition {
+        name: "rd.shutdown.timeout.data",
+        argument: "=TIME",
+        default: "10min",
+        meaning: "How long a disk that the kernel holds to be alive may stay silent while data \
+                  waits for it. With 0, only a total that you set ends the wait.",
+        expected: TIME,
+        apply: |options, value| parse_limit(value?).map(|it| options.data_timeout = it),
     },
     Definition {
         name: "rd.shutdown.timeout.umount",
         argument: "=TIME",
         default: "30s",
-        meaning: "How long one operation may make no progress. 0 waits for ever.",
+        meaning: "How long one operation may make no progress. With 0, only the total ends the wait.",
         expected: TIME,
         apply: |options, value| parse_limit(value?).map(|it| options.operation_timeout = it),
     },
@@ -55,6 +67,38 @@ pub const DEFINITIONS: &[Definition] = &[
         meaning: "How long the engine waits between SIGTERM and SIGKILL. 0 does not wait.",
         expected: TIME,
         apply: |options, value| parse_duration(value?).map(|it| options.kill_timeout = Some(it)),
+    },
+    Definition {
+        name: "rd.shutdown.deadline",
+        argument: "=TIME",
+        default: "off",
+        meaning: "From the request to the power off, services included. It outranks every timeout. \
+                  0 sets none.",
+        expected: TIME,
+        apply: |options, value| {
+            let off = choose(value?, [("off", None)]);
+            off.or_else(|| parse_limit(value?)).map(|it| options.deadline = it)
+        },
+    },
+    Definition {
+        name: "rd.shutdown.wipe",
+        argument: "[=0|1]",
+        default: "0",
+        meaning: "Clear RAM once the storage is released.",
+        expected: SWITCH,
+        apply: |options, value| parse_switch(value).map(|it| options.wipe = it),
+    },
+    Definition {
+        name: "rd.shutdown.pivot",
+        argument: "=auto|always|never",
+        default: "auto",
+        meaning: "Whether to pivot: if the storage or a hook needs it, always, or never.",
+        expected: "auto, always or never",
+        apply: |options, value| {
+            let answers =
+                [("auto", Pivot::Auto), ("always", Pivot::Always), ("never", Pivot::Never)];
+            choose(value?, answers).map(|it| options.pivot = it)
+        },
     },
     Definition {
         name: "rd.shutdown.root",
@@ -82,10 +126,21 @@ pub const DEFINITIONS: &[Definition] = &[
         name: "rd.shutdown.report",
         argument: "=auto|off|efi|DIR",
         default: "auto",
-        meaning: "Where the report waits for the next boot: on /boot or the ESP if that is a plain \
+        meaning: "Where the report is stored for the next boot: on /boot or the ESP if that is a plain \
                   partition, nowhere, in an EFI variable, or in a directory.",
         expected: "auto, off, efi or an absolute path",
-        apply: |options, value| parse_report_place(value?).map(|it| options.report = it),
+        apply: |options, value| parse_report_store(value?).map(|it| options.report = it),
+    },
+    Definition {
+        name: "rd.shutdown.dialect",
+        argument: "=bsd|linux",
+        default: "bsd",
+        meaning: "Whose meanings the shutdown command has: those of BSD and System 5, or of Linux.",
+        expected: "bsd or linux",
+        apply: |options, value| {
+            let dialects = [("bsd", Dialect::Bsd), ("linux", Dialect::Linux)];
+            choose(value?, dialects).map(|it| options.dialect = it)
+        },
     },
     Definition {
         name: "rd.break",
@@ -155,25 +210,41 @@ pub fn is_slip_for(key: &[u8], name: &str) -> bool {
     name.starts_with("rd.shutdown") && distance(key, name) <= 3
 }
 
-fn parse_report_place(value: &[u8]) -> Option<ReportPlace> {
+fn parse_report_store(value: &[u8]) -> Option<ReportStore> {
     if value.starts_with(b"/") && !value.contains(&0) {
-        return Some(ReportPlace::Directory(OsStr::from_bytes(value).into()));
+        return Some(ReportStore::Directory(OsStr::from_bytes(value).into()));
     }
     let places =
-        [("auto", ReportPlace::Auto), ("off", ReportPlace::Off), ("efi", ReportPlace::Efi)];
+        [("auto", ReportStore::Auto), ("off", ReportStore::Off), ("efi", ReportStore::Efi)];
     choose(value, places)
 }
 
-/// Other break points are dracut's, at boot; only a near miss of ours is a bad value.
+/// dracut's, which stop the boot. With no value, `rd.break` is one of these too.
+const BOOT_BREAK_POINTS: [&str; 8] = [
+    "cmdline",
+    "pre-udev",
+    "pre-trigger",
+    "initqueue",
+    "pre-mount",
+    "mount",
+    "pre-pivot",
+    "cleanup",
+];
+
+pub fn breaks_only_at_boot(value: Option<&[u8]>) -> bool {
+    value.is_none_or(|value| value.split(|&byte| byte == b',').all(is_boot_break_point))
+}
+
+fn is_boot_break_point(point: &[u8]) -> bool {
+    BOOT_BREAK_POINTS.iter().any(|name| name.as_bytes() == point)
+}
+
 fn apply_break(options: &mut Options, value: Option<&[u8]>) -> Option<()> {
-    let points = || value.unwrap_or_default().split(|&byte| byte == b',');
-    let distances = |name| points().map(move |point| distance(point, name));
-    let mut closest = points().map(|it| distance(it, "pre-shutdown").min(distance(it, "shutdown")));
-    if closest.any(|distance| matches!(distance, 1 | 2)) {
-        return None;
-    }
-    options.break_pre_shutdown |= distances("pre-shutdown").any(|distance| distance == 0);
-    options.break_shutdown |= distances("shutdown").any(|distance| distance == 0);
+    let ours = value?.split(|&byte| byte == b',').filter(|point| !is_boot_break_point(point));
+    let is_early = ours.map(|point| choose(point, [("pre-shutdown", true), ("shutdown", false)]));
+    let is_early: Vec<bool> = is_early.collect::<Option<_>>()?;
+    options.break_pre_shutdown |= is_early.contains(&true);
+    options.break_shutdown |= is_early.contains(&false);
     Some(())
 }
 

@@ -1,17 +1,24 @@
 //! The kinds of value that options take. Letter case never matters.
 
+use std::str;
 use std::time::Duration;
 
 /// Keeps every sum of a deadline and a clock far from overflow.
-const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
+const MAX_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
 
-const UNITS: [(&[&str], u64); 5] = [
-    (&["ms", "msec"], 1),
-    (&["s", "sec", "secs", "second", "seconds"], 1000),
-    (&["m", "min", "mins", "minute", "minutes"], 60_000),
-    (&["h", "hr", "hour", "hours"], 3_600_000),
-    (&["d", "day", "days"], 86_400_000),
+/// In milliseconds: those of systemd.time(7), and their plurals. Its `M`, a month, is a minute here.
+const UNITS: [(&[&str], f64); 9] = [
+    (&["us", "usec", "usecs", "µs", "μs"], 0.001),
+    (&["ms", "msec", "msecs"], 1.0),
+    (&["s", "sec", "secs", "second", "seconds"], 1e3),
+    (&["m", "min", "mins", "minute", "minutes"], 60e3),
+    (&["h", "hr", "hrs", "hour", "hours"], 3600e3),
+    (&["d", "day", "days"], DAY),
+    (&["w", "week", "weeks"], 7.0 * DAY),
+    (&["month", "months"], 30.4375 * DAY),
+    (&["y", "year", "years"], 365.25 * DAY),
 ];
+const DAY: f64 = 86_400e3;
 
 /// `90`, `90s`, `1.5 min` or `1min 30s`; at most 30 days.
 pub fn parse_duration(text: &[u8]) -> Option<Duration> {
@@ -21,19 +28,19 @@ pub fn parse_duration(text: &[u8]) -> Option<Duration> {
     loop {
         let is_first = rest.len() == text.len();
         let (number, after) = take_while(rest, |it| it.is_ascii_digit() || it == '.');
-        let (unit, after) = take_while(after, |it| it.is_ascii_alphabetic());
+        let (unit, after) = take_while(after, char::is_alphabetic);
         // A bare number counts only alone: `1h 30` could mean minutes or seconds.
         let scale = if unit.is_empty() && is_first && after.is_empty() {
-            1000
+            1e3
         } else {
             milliseconds_in(unit.as_bytes())?
         };
-        milliseconds += number.parse::<f64>().ok()? * scale as f64;
+        milliseconds += number.parse::<f64>().ok()? * scale;
         rest = after;
         if rest.is_empty() {
             // Only a written 0 may give 0, which means "for ever".
             let rounded = if milliseconds > 0.0 { milliseconds.round().max(1.0) } else { 0.0 };
-            return Some(Duration::from_millis(rounded as u64)).filter(|&it| it <= LONGEST);
+            return Some(Duration::from_millis(rounded as u64)).filter(|&it| it <= MAX_DURATION);
         }
     }
 }
@@ -63,7 +70,7 @@ pub fn choose<T>(text: &[u8], choices: impl IntoIterator<Item = (&'static str, T
     chosen.map(|(_, value)| value)
 }
 
-fn milliseconds_in(unit: &[u8]) -> Option<u64> {
+fn milliseconds_in(unit: &[u8]) -> Option<f64> {
     choose(unit, UNITS.iter().flat_map(|&(names, scale)| names.iter().map(move |&it| (it, scale))))
 }
 

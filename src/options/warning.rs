@@ -1,12 +1,10 @@
 //! What is wrong with an option, as data. Every text in it has been through `text::escape`.
 
-use crate::text::show;
 use serde::Serialize;
 use std::fmt;
-use std::path::Path;
 
 /// A file of junk must not flood a slow console.
-const MOST_FOR_A_FILE: usize = 20;
+const MAX_WARNINGS_PER_FILE: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Warning {
@@ -22,20 +20,21 @@ pub struct Warning {
 pub enum Problem {
     BadValue { key: String, value: String, expected: &'static str },
     UnknownKey { key: String, nearest: Option<&'static str> },
+    StrayWord { word: String },
     OpenQuote { key: String },
     Unreadable { cause: String },
     More { count: usize },
 }
 
-pub fn for_file(file: &Path, mut problems: Vec<(Option<usize>, Problem)>) -> Vec<Warning> {
-    if problems.len() > MOST_FOR_A_FILE {
-        let count = problems.len() - MOST_FOR_A_FILE;
-        problems.truncate(MOST_FOR_A_FILE);
+pub fn for_file(file: &str, mut problems: Vec<(Option<usize>, Problem)>) -> Vec<Warning> {
+    if problems.len() > MAX_WARNINGS_PER_FILE {
+        let count = problems.len() - MAX_WARNINGS_PER_FILE;
+        problems.truncate(MAX_WARNINGS_PER_FILE);
         problems.push((None, Problem::More { count }));
     }
     problems
         .into_iter()
-        .map(|(line, problem)| Warning { file: show(file), line, problem })
+        .map(|(line, problem)| Warning { file: file.into(), line, problem })
         .collect()
 }
 
@@ -63,6 +62,10 @@ impl fmt::Display for Problem {
             Self::UnknownKey { key, nearest: None } => {
                 write!(f, "ignoring the unknown option {key}")
             }
+            Self::StrayWord { word } => write!(
+                f,
+                "ignoring the whole line: \"{word}\" is no option (write NAME=VALUE, and begin a comment with #)"
+            ),
             Self::OpenQuote { key } => write!(f, "ignoring {key}: its quote is never closed"),
             Self::Unreadable { cause } => write!(f, "ignoring this file: {cause}"),
             Self::More { count } => write!(f, "and {count} more problems"),

@@ -1,14 +1,15 @@
 //! Splits the text of a source into `key=value` words, however an editor saved it.
 
 use super::values::continues_duration;
+use crate::text::after;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Syntax {
-    /// `/proc/cmdline`: blanks and double quotes.
+    /// `/proc/cmdline`: whitespace and double quotes.
     Kernel,
     /// dracut's files: comments and other quotes as well.
     Dracut,
-    /// Our own file: blanks round `=` as well.
+    /// Our own file: whitespace around `=` as well.
     Own,
 }
 
@@ -22,14 +23,14 @@ pub struct Word {
 
 /// After the ASCII ones: no-break spaces, a zero-width space, and the byte order mark, which
 /// `cat` leaves in the middle of a file.
-const BLANKS: [&str; 9] =
+const WHITESPACE: [&str; 9] =
     [" ", "\t", "\x0b", "\x0c", "\x1a", "\u{a0}", "\u{202f}", "\u{200b}", "\u{feff}"];
 const QUOTES: [(&str, &str); 4] = [("\"", "\""), ("'", "'"), ("“", "”"), ("‘", "’")];
 
 /// The bytes of a text file without its byte order mark, as UTF-8 if it was UTF-16, with LF line ends.
 pub fn decode(content: &[u8]) -> Vec<u8> {
     let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect();
+        let units: Vec<u16> = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
         String::from_utf16_lossy(&units).into_bytes()
     };
     let bytes = match content {
@@ -76,7 +77,7 @@ fn is_rest_of_time(previous: &Word, word: &Word) -> bool {
 }
 
 fn take_word(rest: &mut &[u8], syntax: Syntax, line: usize) -> Option<Word> {
-    *rest = skip_blanks(rest);
+    *rest = skip_whitespace(rest);
     if is_end(rest, syntax) {
         return None;
     }
@@ -86,12 +87,12 @@ fn take_word(rest: &mut &[u8], syntax: Syntax, line: usize) -> Option<Word> {
         let is_at_start = word.value.as_ref().unwrap_or(&word.key).is_empty();
         if let Some(after) = closing_quote.and_then(|quote| strip(rest, quote)) {
             (*rest, closing_quote) = (after, None);
-        } else if closing_quote.is_none()
-            && let Some((after, quote)) = open_quote(rest, syntax, is_at_start)
+        } else if let (None, Some((after, quote))) =
+            (closing_quote, open_quote(rest, syntax, is_at_start))
         {
             (*rest, closing_quote) = (after, Some(quote));
-        } else if closing_quote.is_none() && strip_blank(rest).is_some() {
-            let next = skip_blanks(rest);
+        } else if closing_quote.is_none() && strip_space(rest).is_some() {
+            let next = skip_whitespace(rest);
             let goes_on = match word.value {
                 None => next.starts_with(b"="),
                 Some(_) => is_at_start && !is_end(next, syntax) && !next.starts_with(b"rd."),
@@ -113,6 +114,31 @@ fn take_word(rest: &mut &[u8], syntax: Syntax, line: usize) -> Option<Word> {
     Some(word)
 }
 
+/// The items of a list in a module's manifest, split at whitespace and commas. Quotes, whitespace
+/// and comments are those of our own options file. `None` if a quote is never closed.
+pub fn split_list(mut text: &[u8]) -> Option<Vec<&[u8]>> {
+    let is_gap = |text: &[u8]| text.starts_with(b",") || strip_space(text).is_some();
+    let mut items = Vec::new();
+    loop {
+        text = skip_whitespace(text);
+        if is_end(text, Syntax::Own) {
+            return Some(items);
+        }
+        let (item, rest) = match (text, open_quote(text, Syntax::Own, true)) {
+            ([b',', rest @ ..], _) => (&[][..], rest),
+            (_, Some((inside, quote))) => {
+                let rest = after(inside, quote.as_bytes())?;
+                (&inside[..inside.len() - rest.len() - quote.len()], rest)
+            }
+            _ => {
+                text.split_at((0..text.len()).find(|&at| is_gap(&text[at..])).unwrap_or(text.len()))
+            }
+        };
+        items.extend(Some(item).filter(|item| !item.is_empty()));
+        text = rest;
+    }
+}
+
 /// A double quote opens anywhere, as for the kernel; the others could be apostrophes.
 fn open_quote(text: &[u8], syntax: Syntax, is_at_start: bool) -> Option<(&[u8], &'static str)> {
     let quotes = if is_at_start && syntax != Syntax::Kernel { &QUOTES[..] } else { &QUOTES[..1] };
@@ -127,15 +153,15 @@ fn is_end(text: &[u8], syntax: Syntax) -> bool {
     }
 }
 
-fn skip_blanks(mut text: &[u8]) -> &[u8] {
-    while let Some(rest) = strip_blank(text) {
+fn skip_whitespace(mut text: &[u8]) -> &[u8] {
+    while let Some(rest) = strip_space(text) {
         text = rest;
     }
     text
 }
 
-fn strip_blank(text: &[u8]) -> Option<&[u8]> {
-    BLANKS.iter().find_map(|blank| strip(text, blank))
+fn strip_space(text: &[u8]) -> Option<&[u8]> {
+    WHITESPACE.iter().find_map(|space| strip(text, space))
 }
 
 fn strip<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {

@@ -1,101 +1,134 @@
-//! What an init turns into: ends the processes, and releases all that it can from the old root.
+//! The engine, our replacement for systemd-shutdown: it syncs, kills the remaining processes, and
+//! releases all that it can while it still runs on the old root.
 
+use super::channel::{Channel, NextAction};
+use super::cutoff::cut_off;
 use super::invocation::Invocation;
-use super::keeper::{Ending, Link};
-use super::summary::Summary;
-use super::{kill, pivot, prepare};
+use super::report_builder::ReportBuilder;
+use super::{kill, pivot, prepare, wipe_keys, wipe_ram};
+use crate::deadline::{self, Deadline};
+use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::hooks;
-use crate::options::Options;
+use crate::options::{Options, Pivot, Warning};
 use crate::storage::{self, Goal, Keep, Snapshot, probe};
 use crate::sys::isolate;
-use crate::teardown::{Kernel, Limits, Memory, Teardown};
+use crate::teardown::{Kernel, SavedState, Teardown, Timeouts};
+use nix::errno::Errno;
 use std::path::Path;
 use std::time::Duration;
+use std::{fs, io};
 
-pub fn run(invocation: &Invocation, link: &Link) -> Ending {
-    let pulse = || link.pulse();
-    let (mut summary, memory) = Summary::resume(link);
-    let mut teardown = start(&pulse, &Options::default(), memory);
-    // The options may lie on a root that is suspended.
-    teardown.reach(Goal::Unstick);
-    let options = load_options(link);
-    teardown.limits = Limits::new(&options);
-    summary.end_phase("sync");
+pub fn run(invocation: &Invocation, channel: &Channel) -> NextAction {
+    let heartbeat = || channel.heartbeat();
+    let (mut builder, saved) = ReportBuilder::resume(channel);
+    let mut teardown = start(&heartbeat, &Options::default(), saved);
+    // This also resumes a suspended root, from which the options could not be read.
+    cut_off(&mut teardown, |deadline| deadline.left_for_storage() * 2 / 3);
+    teardown.reach(Goal::Sync);
+    let options = load_options(channel);
+    teardown.set_timeouts(Timeouts::new(&options));
+    cut_off(&mut teardown, |deadline| deadline.left_for_storage() * 2 / 3);
+    teardown.finish_sync();
+    builder.end_phase("sync");
 
-    prepare::forget_interpreters();
-    let grace = options.kill_timeout.unwrap_or(invocation.grace);
-    kill::end_all(&probe::storage().unwrap_or_default(), grace, &pulse);
-    summary.end_phase("processes");
+    prepare::clear_binfmt_misc();
+    let grace = options.kill_timeout.filter(|_| !invocation.is_emergency);
+    let grace = deadline::limit(grace.unwrap_or(invocation.grace), 8);
+    if kill::kill_all(&probe::storage().unwrap_or_default(), grace, &heartbeat) {
+        teardown.repeat_sync_all();
+    }
+    builder.end_phase("processes");
 
+    cut_off(&mut teardown, Deadline::left_for_storage);
     teardown.reach(Goal::Everything);
     teardown.reach(Goal::ReadOnly);
-    summary.end_phase("engine");
+    builder.end_phase("engine");
 
-    if !link.is_second_try {
-        let runs = hooks::run_system_shutdown(invocation.verb(), &options, &pulse);
+    let has_time = || Deadline::current().is_none_or(|it| !it.left_for_storage().is_zero());
+    if !channel.is_second_try && !invocation.is_emergency && has_time() {
+        let runs = hooks::run_system_shutdown(invocation.verb(), &options, &heartbeat);
         if !runs.is_empty() {
-            summary.report.hooks.extend(runs);
-            summary.end_phase("system-shutdown hooks");
+            builder.report.hooks.extend(runs);
+            builder.end_phase("system-shutdown hooks");
         }
     }
-    if !invocation.is_under_init && pivot::make_ready() {
-        summary.hand_over(teardown);
-        return Ending::Pivot;
+    let may_pivot = !invocation.is_under_init && options.pivot != Pivot::Never && has_time();
+    if may_pivot && pivot::make_ready() {
+        builder.hand_over(teardown);
+        return NextAction::Pivot;
     }
-    conclude(summary, teardown, &options, link)
+    finish(builder, teardown, &options, channel)
 }
 
 /// After a pivot that failed.
-pub fn finish_without_pivot(link: &Link) -> Ending {
-    let pulse = || link.pulse();
-    let options = load_options(link);
-    let (summary, memory) = Summary::resume(link);
-    conclude(summary, start(&pulse, &options, memory), &options, link)
+pub fn finish_without_pivot(channel: &Channel) -> NextAction {
+    let heartbeat = || channel.heartbeat();
+    let options = load_options(channel);
+    let (builder, saved) = ReportBuilder::resume(channel);
+    finish(builder, start(&heartbeat, &options, saved), &options, channel)
 }
 
 pub fn run_in_container(invocation: &Invocation) {
-    let options = Options::load(Path::new(pivot::ROOT));
-    kill::end_all(&Snapshot::default(), options.kill_timeout.unwrap_or(invocation.grace), &|| {});
+    let options = Options::load(Path::new(SHUTDOWN_ROOT));
+    kill::kill_all(&Snapshot::default(), options.kill_timeout.unwrap_or(invocation.grace), &|| {});
     hooks::run_system_shutdown(invocation.verb(), &options, &|| {});
 }
 
-fn start<'a>(pulse: &'a dyn Fn(), options: &Options, memory: Memory) -> Teardown<Kernel<'a>> {
-    let mut kernel = Kernel::new(pulse);
-    kernel.spared = kill::ancestors();
-    Teardown::new(kernel, Keep::RunningRoot, Limits::new(options), memory)
+fn start<'a>(
+    heartbeat: &'a dyn Fn(),
+    options: &Options,
+    saved: SavedState,
+) -> Teardown<Kernel<'a>> {
+    let mut kernel = Kernel::new(heartbeat);
+    kernel.spared = probe::processes::ancestors();
+    Teardown::new(kernel, Keep::RunningRoot, Timeouts::new(options), saved)
 }
 
-fn conclude(
-    mut summary: Summary,
+fn finish(
+    mut builder: ReportBuilder,
     mut teardown: Teardown<Kernel>,
     options: &Options,
-    link: &Link,
-) -> Ending {
+    channel: &Channel,
+) -> NextAction {
     // A hook may have left something behind.
-    if !summary.report.hooks.is_empty() {
-        teardown.forget_what_was_tried();
+    if !builder.report.hooks.is_empty() {
+        cut_off(&mut teardown, Deadline::left_for_storage);
+        teardown.forget_attempts();
         teardown.reach(Goal::Everything);
     }
-    if let Ok(Some(reason)) = storage::why_pivot() {
+    let reason = storage::why_pivot().ok().flatten();
+    if let Some(reason) = reason.filter(|_| options.pivot != Pivot::Never) {
         let problem = format!("{reason}, and stays mounted because there was no pivot");
         log::warn!("{problem}");
-        summary.report.problems.push(problem);
+        builder.report.problems.push(problem);
     }
-    summary.conclude(&mut teardown, false, "all but the running root", options, link);
-    Ending::Finish
+    builder
+        .report
+        .kept_keys
+        .extend(wipe_keys::quiesce_and_wipe(&mut teardown, false, &|| channel.heartbeat()));
+    let wipe = wipe_ram::WipeScope::new(options, false);
+    builder.finish(&mut teardown, "all but the running root", wipe, options, channel);
+    NextAction::Finish
 }
 
 /// A child reads them first, in case the root is dead.
-fn load_options(link: &Link) -> Options {
-    let root = Path::new(pivot::ROOT);
-    let rehearse = || drop(Options::load_with_warnings(root));
-    let options = match isolate::call(Duration::from_secs(10), &|| link.pulse(), rehearse) {
-        Some(()) => Options::load(root),
-        None => {
-            log::warn!("the root file system does not answer; going on with the default options");
-            Options::default()
+fn load_options(channel: &Channel) -> Options {
+    let root = Path::new(SHUTDOWN_ROOT);
+    let is_readable = || {
+        let (_, warnings) = Options::load_with_warnings(root);
+        let eio = io::Error::from(Errno::EIO).to_string();
+        let has_failed = |warning: &Warning| warning.to_string().contains(&eio);
+        !warnings.iter().any(has_failed)
+            && fs::read_dir("/etc").is_ok_and(|mut names| names.next().is_none_or(|it| it.is_ok()))
+    };
+    let timeout = deadline::limit(Duration::from_secs(10), 6);
+    let options = match isolate::call(timeout, &|| channel.heartbeat(), is_readable) {
+        Ok(true) => Options::load(root),
+        _ => {
+            log::warn!("the root file system does not answer; going on with the options in RAM");
+            Options::load_from_ram(root)
         }
     };
-    link.obey(&options);
+    channel.apply_options(&options);
     options
 }

@@ -1,6 +1,7 @@
 //! Reads how an init called us. Nothing here is an error: the machine must go down regardless.
 
 use crate::action::Action;
+use crate::fs::paths::VERB;
 use crate::options::parse_duration;
 use crate::text::{escape, show};
 use std::ffi::OsString;
@@ -9,8 +10,6 @@ use std::path::Path;
 use std::time::Duration;
 use std::{env, fmt, fs};
 
-/// Where the verb waits when the init can pass none.
-const VERB_FILE: &str = "/run/pivotdown/verb";
 const DEFAULT_GRACE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +24,7 @@ impl fmt::Display for Role {
     }
 }
 
-/// A machine's init has no other use for us, so whatever it passes, that means the engine.
+/// As PID 1 of a real machine we must not exit, so any arguments but the stage's mean the engine.
 pub fn role(arguments: &[OsString], is_machines_init: bool) -> Option<Role> {
     let name = arguments.first().and_then(|name| Path::new(name).file_name()).unwrap_or_default();
     let first = arguments.get(1).map_or(&[][..], |first| first.as_bytes());
@@ -52,10 +51,23 @@ pub struct Invocation {
     pub grace: Duration,
     pub is_verbose: bool,
     pub is_under_init: bool,
+    /// The init still runs, and the root file system may be gone.
+    pub is_emergency: bool,
     pub warnings: Vec<String>,
 }
 
 impl Invocation {
+    pub fn emergency(action: Action) -> Self {
+        let plain = Self::parse(Role::Engine, &[]);
+        Self {
+            action: Some(action),
+            is_under_init: true,
+            is_emergency: true,
+            grace: Duration::ZERO,
+            ..plain
+        }
+    }
+
     pub fn parse(role: Role, arguments: &[OsString]) -> Self {
         let mut call = Self {
             role,
@@ -67,6 +79,7 @@ impl Invocation {
             grace: DEFAULT_GRACE,
             is_verbose: false,
             is_under_init: false,
+            is_emergency: false,
             warnings: Vec::new(),
         };
         let mut words = arguments.iter().skip(1).peekable();
@@ -75,7 +88,7 @@ impl Invocation {
         while let Some(word) = words.next() {
             match word.as_bytes() {
                 b"--under-init" => call.is_under_init = role == Role::Engine,
-                // sysvinit and OpenRC think that they are restarting themselves.
+                // sysvinit and OpenRC pass these, since they believe that they execute themselves.
                 b"--init" | b"reexec" => {}
                 b"-h" if is_dinit => call.action = Some(Action::Halt),
                 b"-p" if is_dinit => call.action = Some(Action::Poweroff),
@@ -127,10 +140,15 @@ impl Invocation {
 
     /// With no verb it reboots: a machine that comes back can still be reached.
     pub fn action(&self) -> Action {
-        let stored = || Action::from_verb(fs::read(VERB_FILE).ok()?.trim_ascii());
+        let stored = || Action::from_verb(fs::read(VERB).ok()?.trim_ascii());
         let of_sysvinit =
             || Action::from_verb(&env::var_os("INIT_HALT")?.as_bytes().to_ascii_lowercase());
         self.action.or_else(stored).or_else(of_sysvinit).unwrap_or(Action::Reboot)
+    }
+
+    /// Every version of systemd passes its log level, and no other init does.
+    pub fn is_from_systemd(&self) -> bool {
+        self.options.iter().any(|option| option.as_bytes().starts_with(b"--log-level"))
     }
 
     pub fn verb(&self) -> &'static str {

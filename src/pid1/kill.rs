@@ -1,78 +1,93 @@
-//! The engine's end of all remaining processes.
+//! The engine's final SIGTERM and SIGKILL for all remaining processes.
 
+use crate::deadline;
 use crate::storage::Snapshot;
 use crate::storage::probe::processes::{self, Status};
+use crate::tolerate::Tolerate;
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getppid};
+use nix::unistd::Pid;
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 const EVERYONE: Pid = Pid::from_raw(-1);
-/// What outlasts SIGKILL by this much is stuck on storage, and the teardown sees to it.
-const AFTER_KILL: Duration = Duration::from_secs(1);
+/// What outlasts SIGKILL by this much is stuck on storage, and is left to the teardown.
+const SIGKILL_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_NOTICE: Duration = Duration::from_secs(2);
-const MOST_NAMES: usize = 8;
+const MAX_NAMES: usize = 8;
 
-/// Those that we descend from, PID 1 aside.
-pub fn ancestors() -> Vec<i32> {
-    let parents =
-        std::iter::successors(Some(getppid().as_raw()), |&pid| Some(Status::read(pid)?.parent));
-    parents.take_while(|&pid| pid > 1).collect()
-}
-
-/// Leaves those that are spared, and those that serve `storage`: the teardown ends them in turn.
-pub fn end_all(storage: &Snapshot, grace: Duration, pulse: &dyn Fn()) {
-    let mut left_alone: HashSet<i32> = ancestors().into_iter().collect();
-    let mut victims = || {
+/// Leaves those that are spared, and those that serve `storage`: the teardown kills them in turn.
+/// Returns whether there was any process to kill.
+pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bool {
+    let mut left_alone: HashSet<i32> = processes::ancestors().into_iter().collect();
+    let mut targets = || {
         let mut statuses = processes::list();
         statuses.retain(|status| !left_alone.contains(&status.pid));
-        let inspected = processes::inspect(&statuses, storage, false, pulse);
+        let inspected = processes::inspect(&statuses, storage, false, heartbeat);
         left_alone
-            .extend(inspected.iter().filter(|it| it.spared || it.duty.is_some()).map(|it| it.pid));
+            .extend(inspected.iter().filter(|it| it.spared || it.role.is_some()).map(|it| it.pid));
         statuses.retain(|status| !left_alone.contains(&status.pid));
         statuses
     };
     let started = Instant::now();
-    // What a process starts in order to end cleanly is not signalled until that process is gone.
-    loop {
-        let mut waiting = victims();
+    // A process may start helpers in order to exit cleanly. They get their SIGTERM only in the next
+    // pass, once that process is gone.
+    for pass in 0_u64.. {
+        let mut waiting = targets();
         if waiting.is_empty() {
-            return;
+            return pass > 0;
         }
-        for victim in &waiting {
-            signal(victim, Signal::SIGTERM);
+        for target in &waiting {
+            signal(target, Signal::SIGTERM);
             // An interactive shell ignores SIGTERM.
-            if victim.has_terminal {
-                signal(victim, Signal::SIGHUP);
+            if target.has_terminal {
+                signal(target, Signal::SIGHUP);
             }
         }
-        let _ = kill(EVERYONE, Signal::SIGCONT);
-        wait(&mut waiting, started, grace, pulse);
+        send(EVERYONE, Signal::SIGCONT);
+        wait(&mut waiting, started, grace, heartbeat);
         if started.elapsed() >= grace {
             break;
         }
     }
     // While all are stopped, none can fork out of the list.
-    let _ = kill(EVERYONE, Signal::SIGSTOP);
-    let mut stubborn = victims();
-    stubborn.iter().for_each(|victim| signal(victim, Signal::SIGKILL));
-    let _ = kill(EVERYONE, Signal::SIGCONT);
-    if !stubborn.is_empty() {
-        log::warn!("killed {}", names(&stubborn));
+    send(EVERYONE, Signal::SIGSTOP);
+    let mut remaining = targets();
+    remaining.iter().for_each(|target| signal(target, Signal::SIGKILL));
+    send(EVERYONE, Signal::SIGCONT);
+    if !remaining.is_empty() {
+        log::warn!("killed {}", names(&remaining));
     }
-    wait(&mut stubborn, Instant::now(), AFTER_KILL, pulse);
+    wait(&mut remaining, Instant::now(), deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
+    true
 }
 
-fn signal(victim: &Status, signal: Signal) {
-    let _ = kill(Pid::from_raw(victim.pid), signal);
+/// SIGKILL at once, and a short wait for them to let go of their memory.
+pub fn kill_now(mut targets: Vec<Status>, heartbeat: &dyn Fn()) {
+    targets.iter().for_each(|target| signal(target, Signal::SIGKILL));
+    wait(&mut targets, Instant::now(), deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
 }
 
-fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, pulse: &dyn Fn()) {
+fn signal(target: &Status, signal: Signal) {
+    send(Pid::from_raw(target.pid), signal);
+}
+
+fn send(pid: Pid, signal: Signal) {
+    let sent = kill(pid, signal);
+    // ESRCH only says that the process has gone already.
+    if sent != Err(Errno::ESRCH) {
+        sent.tolerate(format_args!("send {signal} to {pid}"));
+    }
+}
+
+fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, heartbeat: &dyn Fn()) {
     let is_gone =
         |it: &Status| kill(Pid::from_raw(it.pid), None).is_err() || Status::read(it.pid).is_none();
     let mut next_notice = FIRST_NOTICE;
     loop {
-        while waiting.pop_if(|last| is_gone(last)).is_some() {}
+        while waiting.last().is_some_and(is_gone) {
+            waiting.pop();
+        }
         let waited = started.elapsed();
         if waiting.is_empty() || waited >= limit {
             return;
@@ -82,16 +97,16 @@ fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, pulse: &dy
             log::info!("waiting for {}", names(waiting));
             next_notice = waited * 3;
         }
-        pulse();
+        heartbeat();
         std::thread::sleep((waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(20)));
     }
 }
 
 fn names(statuses: &[Status]) -> String {
     let name = |status: &Status| format!("process {} ({})", status.pid, status.name);
-    let mut names: Vec<String> = statuses.iter().take(MOST_NAMES).map(name).collect();
-    if statuses.len() > MOST_NAMES {
-        names.push(format!("{} more", statuses.len() - MOST_NAMES));
+    let mut names: Vec<String> = statuses.iter().take(MAX_NAMES).map(name).collect();
+    if statuses.len() > MAX_NAMES {
+        names.push(format!("{} more", statuses.len() - MAX_NAMES));
     }
     names.join(", ")
 }

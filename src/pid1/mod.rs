@@ -1,91 +1,119 @@
-//! The engine, the stage, and what they share.
+//! What runs as PID 1 at the end of a shutdown.
+//!
+//! The *engine* replaces systemd-shutdown: it kills the remaining processes, releases what it can,
+//! and pivots. The *stage* is `/shutdown` in the root that was pivoted into (systemd's "exitrd"): it
+//! releases the old root and the rest.
 
-mod console;
+mod channel;
+mod cutoff;
+mod enforce_deadline;
 mod engine;
 mod invocation;
-mod keeper;
+mod kept_keys;
+mod kernel_log;
 mod kill;
+mod live_update;
+mod logger;
+mod minimum_uptime;
 mod notify;
 mod pivot;
 mod power;
 mod prepare;
+mod report_builder;
 mod shell;
 mod stage;
-mod summary;
+mod supervisor;
+mod terminal;
 mod watchdog;
+mod wipe_keys;
+mod wipe_ram;
 
-use crate::storage::probe::processes::Status;
+pub use enforce_deadline::{listen_for_emergency, watch_deadline};
+
+use crate::action::Action;
+use crate::fs::paths::{OLD_ROOT, STAGE};
+use crate::init;
+use channel::NextAction;
 use invocation::{Invocation, Role};
-use keeper::{Ending, Keeper};
 use nix::unistd::getpid;
 use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
+use supervisor::Supervisor;
 
-/// Takes the machine down, if this call is the engine's or the stage's. `None` leaves it to the
-/// commands.
-pub fn take_over(arguments: &[OsString]) -> Option<ExitCode> {
+/// Shuts the machine down, if this call is the engine's or the stage's. Returns `None` for an
+/// ordinary call from the command line.
+pub fn run_if_invoked(arguments: &[OsString]) -> Option<ExitCode> {
     let is_pid_1 = getpid().as_raw() == 1;
     let is_machines_init = is_pid_1 && !prepare::is_in_container();
+    if is_machines_init {
+        // PID 1 must not die, so the crash handler comes first. It reboots until the verb has been
+        // parsed.
+        prepare::signals_and_crash_handler(Action::Reboot);
+    }
     let role = invocation::role(arguments, is_machines_init)?;
     let invocation = Invocation::parse(role, arguments);
-    let is_allowed = is_pid_1 || (invocation.is_under_init && is_in_runit_stage_3());
+    let is_child_of_init = || init::ALL.iter().any(|init| init.has_started_engine_as_child());
+    let is_allowed = is_pid_1 || (invocation.is_under_init && is_child_of_init());
     if !is_allowed {
-        eprintln!("pivotdown: {role} runs only as PID 1, which the init hands to it at shutdown");
+        eprintln!("pivotdown: {role} runs only as PID 1: the init executes it at shutdown");
         return Some(ExitCode::FAILURE);
     }
     let is_in_container = if is_pid_1 { !is_machines_init } else { prepare::is_in_container() };
-    Some(if is_in_container { leave_container(&invocation) } else { shut_down(&invocation) })
+    Some(if is_in_container { shut_down_container(&invocation) } else { shut_down(&invocation) })
 }
 
 fn shut_down(invocation: &Invocation) -> ! {
+    logger::start(invocation.is_verbose);
     let action = invocation.action();
-    prepare::own_process(action);
+    prepare::signals_and_crash_handler(action);
     prepare::api_mounts();
-    if invocation.role == Role::Engine {
+    logger::use_kernel_log();
+    let is_ordinary_engine = invocation.role == Role::Engine && !invocation.is_emergency;
+    if is_ordinary_engine && live_update::is_under_way(action) {
+        let Err(error) = live_update::execute_systemd_shutdown(invocation);
+        log::error!("cannot run systemd-shutdown: {error:#}");
+        prepare::signals_and_crash_handler(action);
+    }
+    if is_ordinary_engine {
         prepare::run_from_memory(&invocation.arguments);
     }
-    console::start(invocation.is_verbose);
     invocation.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    prepare::kernel();
-    let mut keeper = Keeper::new(action);
+    prepare::for_teardown();
     let mut has_pivoted = invocation.role == Role::Stage;
-    if !has_pivoted && keeper.supervise(|link| engine::run(invocation, link)) == Ending::Pivot {
+    let system_root = Path::new(if has_pivoted { OLD_ROOT } else { "/" });
+    let minimum_uptime = minimum_uptime::find(system_root, invocation.is_from_systemd());
+    let mut supervisor = Supervisor::new(action);
+    if !has_pivoted
+        && supervisor.supervise(|channel| engine::run(invocation, channel)) == NextAction::Pivot
+    {
         match pivot::enter() {
             Ok(()) => {
-                let error = pivot::execute(action, &invocation.options);
-                log::error!("cannot run {}: {error}; going on without it", pivot::PROGRAM);
-                prepare::own_process(action);
+                let error =
+                    pivot::execute(action, &invocation.options, supervisor.watchdog.is_open());
+                log::error!("cannot run {STAGE}: {error}; running the built-in stage");
+                prepare::signals_and_crash_handler(action);
                 has_pivoted = true;
             }
             Err(error) => {
                 log::error!("cannot pivot: {error:#}");
-                keeper.supervise(engine::finish_without_pivot);
+                supervisor.supervise(engine::finish_without_pivot);
             }
         }
     }
     if has_pivoted {
-        keeper.supervise(stage::run);
+        supervisor.supervise(stage::run);
     }
-    power::finish(&mut keeper, invocation)
+    power::finish(&mut supervisor, invocation, minimum_uptime)
 }
 
-/// Storage is the host's here, so only processes and hooks are ours to deal with.
-fn leave_container(invocation: &Invocation) -> ExitCode {
+/// In a container the storage belongs to the host, so only processes and hooks are dealt with.
+fn shut_down_container(invocation: &Invocation) -> ExitCode {
     prepare::signals();
-    console::start_without_kernel(invocation.is_verbose);
+    logger::start(invocation.is_verbose);
     invocation.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     if invocation.role == Role::Engine {
         engine::run_in_container(invocation);
     }
     power::finish_container(invocation)
-}
-
-/// runit's PID 1 cannot be replaced, so there the engine runs as its descendant.
-fn is_in_runit_stage_3() -> bool {
-    let is_stage_3 = |pid: &i32| {
-        let command = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-        command.split(|&byte| byte == 0).any(|word| word == b"/etc/runit/3")
-    };
-    Status::read(1).is_some_and(|init| init.name == "runit")
-        && kill::ancestors().iter().any(is_stage_3)
 }

@@ -1,12 +1,13 @@
-//! Tells a container's or a virtual machine's manager how the system ends.
+//! Tells a container's or a virtual machine's manager how the system ends, as sd_notify(3) does.
 
 use crate::sys::isolate;
+use crate::tolerate::Tolerate;
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, VsockAddr};
-use std::env;
 use std::ffi::CStr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
+use std::{env, str};
 
 pub fn send(verb: &str, exit_code: u8, reboot_parameter: Option<&CStr>) {
     let Some(address) = env::var_os("NOTIFY_SOCKET") else { return };
@@ -17,7 +18,8 @@ pub fn send(verb: &str, exit_code: u8, reboot_parameter: Option<&CStr>) {
     isolate::call(Duration::from_secs(2), &|| {}, || {
         let socket = connect(address.as_bytes())?;
         socket::send(socket.as_raw_fd(), &message, MsgFlags::MSG_NOSIGNAL).ok()
-    });
+    })
+    .tolerate("notify the manager");
 }
 
 fn connect(address: &[u8]) -> Option<OwnedFd> {
@@ -43,7 +45,8 @@ fn connect_to_host(address: &str) -> Option<OwnedFd> {
     let host = VsockAddr::new(parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
     kinds.iter().find_map(|&kind| {
         let socket = open(AddressFamily::Vsock, kind)?;
-        // A low port shows the manager that root is speaking.
+        // Binding a vsock port below 1024 takes privilege, which is how the host knows that the
+        // sender is root.
         let own = |port| VsockAddr::new(libc::VMADDR_CID_ANY, port);
         (1..1024).rev().find(|&port| socket::bind(socket.as_raw_fd(), &own(port)).is_ok());
         socket::connect(socket.as_raw_fd(), &host).ok().map(|()| socket)

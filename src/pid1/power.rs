@@ -1,53 +1,59 @@
-//! The final action.
+//! The final reboot(2), and what is done if that fails or hangs.
 
 use super::invocation::Invocation;
-use super::keeper::Keeper;
-use super::{notify, shell};
+use super::supervisor::Supervisor;
+use super::{minimum_uptime, notify, shell};
 use crate::action::Action;
+use crate::deadline::{self, Deadline};
+use crate::fs::Tree;
+use crate::fs::paths::SYSTEMD_REBOOT_PARAMETER;
+use crate::fs::sysfs::{attribute, text_attribute, try_set};
 use crate::options::Options;
-use crate::storage::probe::attribute;
-use crate::sys::process;
+use crate::programs::find_program;
+use crate::report::STUCK_IN_A_DRIVER;
+use crate::storage::probe::processes::kernel_stack;
+use crate::sys::{isolate, process, xen};
+use crate::tolerate::Tolerate;
 use nix::sys::reboot::{RebootMode, reboot};
-use nix::time::{ClockId, clock_gettime};
+use nix::unistd::{Pid, getppid};
 use std::ffi::CString;
 use std::path::Path;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::thread::sleep;
-use std::time::Duration;
-use std::{env, fs};
+use std::time::{Duration, Instant};
 
-/// How long the drivers may take to shut their devices down.
-const LONGEST_FAREWELL: Duration = Duration::from_secs(90);
+/// A driver that polls for ever keeps waking PID 1, so all of them together get this many timeouts.
+const MAX_DRIVER_TIMEOUTS: u32 = 6;
+/// An operator resets a machine long before the drivers' timeout, so pstore gets a trace earlier.
+const TRACE_AFTER: Duration = Duration::from_secs(10);
+const KEXEC_TOOL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// For a crash, where kexec is not worth the risk.
-pub fn mode(action: Action) -> RebootMode {
-    match action {
-        Action::Halt => RebootMode::RB_HALT_SYSTEM,
-        Action::Poweroff => RebootMode::RB_POWER_OFF,
-        Action::Reboot | Action::Kexec => RebootMode::RB_AUTOBOOT,
-    }
-}
-
-pub fn finish(keeper: &mut Keeper, invocation: &Invocation) -> ! {
-    let action = keeper.action;
-    let parameter = reboot_parameter().filter(|_| mode(action) == RebootMode::RB_AUTOBOOT);
+pub fn finish(supervisor: &mut Supervisor, invocation: &Invocation, minimum_uptime: Duration) -> ! {
+    supervisor.enable_ctrl_alt_del();
+    let action = supervisor.action;
+    let parameter = reboot_parameter().filter(|_| action.reboot_mode() == RebootMode::RB_AUTOBOOT);
     let verb = if invocation.is_exit { "exit" } else { action.verb() };
     notify::send(verb, invocation.exit_code, parameter.as_deref());
-    while is_too_early() {
-        keeper.watchdog.feed();
+    let minimum_uptime =
+        if supervisor.deadline.is_some() { Duration::ZERO } else { minimum_uptime };
+    let delay = minimum_uptime::remaining(minimum_uptime);
+    if !delay.is_zero() {
+        log::info!("waiting {} s, for systemd's minimum uptime", delay.as_secs() + 1);
+    }
+    while !minimum_uptime::remaining(minimum_uptime).is_zero() {
+        supervisor.watchdog.feed();
         sleep(Duration::from_millis(100));
     }
-    keeper.watchdog.feed();
-    force_if_stuck(action);
+    supervisor.watchdog.feed();
+    watch_drivers(action, supervisor.settings.driver_timeout, supervisor.deadline);
     if action == Action::Kexec {
-        let Err(error) = reboot(RebootMode::RB_KEXEC);
-        log::warn!("cannot kexec ({}): is a kernel loaded? Rebooting instead", error.desc());
+        kexec();
     }
     if let Some(parameter) = parameter {
         log::warn!("cannot pass the reboot parameter: {}", process::reboot_with(&parameter).desc());
     }
     loop {
-        let Err(error) = reboot(mode(action));
+        let Err(error) = reboot(action.reboot_mode());
         log::error!("cannot {action}: {}", error.desc());
         let options = Options::load(Path::new("/"));
         if options.shell == Some(true) {
@@ -62,35 +68,79 @@ pub fn finish_container(invocation: &Invocation) -> ExitCode {
     if invocation.is_exit {
         return invocation.exit_code.into();
     }
-    // This ends the namespace, and tells its manager why. Without the right to, we just leave.
-    let _ = reboot(mode(invocation.action()));
+    // In a PID namespace reboot(2) kills the init, with a signal that tells the manager the action.
+    // Without CAP_SYS_BOOT it fails, and we just exit.
+    reboot(invocation.action().reboot_mode()).tolerate("call reboot(2)");
     ExitCode::SUCCESS
 }
 
 fn reboot_parameter() -> Option<CString> {
-    let text = attribute("/run/systemd/reboot-param")?;
+    let text = attribute(SYSTEMD_REBOOT_PARAMETER)?;
     let line = text.split(|&byte| byte == b'\n').next()?;
     CString::new(line).ok().filter(|_| (1..=255).contains(&line.len()))
 }
 
-/// systemd can ask for a least uptime, so that a machine that fails at boot does not spin.
-fn is_too_early() -> bool {
-    let least = env::var("MINIMUM_UPTIME_USEC").ok().and_then(|text| text.parse().ok());
-    let uptime = clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from);
-    let least = least.filter(|&least| least < u64::MAX).map(Duration::from_micros);
-    least.zip(uptime.ok()).is_some_and(|(least, uptime)| uptime < least)
+/// Returns only if it fails, and then says why.
+fn kexec() {
+    // Under Xen the hypervisor has the loaded kernel, and only a hypercall starts it.
+    // A child looks for the program too, since without a pivot it is on a disk that may be dead.
+    let run_kexec = || {
+        let program = find_program(&Tree::host(), Path::new("kexec"));
+        program.map(|program| Command::new(program).arg("-e").status()).is_some()
+    };
+    let by_hypercall = xen::is_running()
+        .then(|| isolate::call(deadline::limit(KEXEC_TOOL_TIMEOUT, 1), &|| {}, run_kexec));
+    let Err(error) = reboot(RebootMode::RB_KEXEC);
+    let hint = match by_hypercall {
+        None => "is a kernel loaded?",
+        Some(Ok(false)) => "under Xen that takes the kexec program, which is not installed.",
+        Some(_) => "under Xen that takes `kexec -e`, which has failed too.",
+    };
+    log::warn!("cannot kexec ({}): {hint} Rebooting instead", error.desc());
 }
 
-/// reboot(2) can hang in the driver of a dead device. SysRq does not wait for it.
-fn force_if_stuck(action: Action) {
-    let key = match action {
-        Action::Halt => return,
-        Action::Poweroff => "o",
-        Action::Reboot | Action::Kexec => "b",
-    };
-    let _ = process::fork(|| {
-        sleep(LONGEST_FAREWELL);
-        log::error!("the kernel is stuck in a driver; forcing the {action}");
-        let _ = fs::write("/proc/sysrq-trigger", key);
+/// reboot(2) shuts the devices down one by one, each at its own pace, and can hang in any driver.
+///
+/// SysRq-b restarts without the drivers. Nothing does that for a power off: SysRq-o calls
+/// `device_shutdown` again, and hangs on the same device.
+fn watch_drivers(action: Action, timeout: Option<Duration>, deadline: Option<Deadline>) {
+    let watcher = process::fork(|| {
+        let caller = getppid();
+        let stuck =
+            || format!("{STUCK_IN_A_DRIVER}, in {}", kernel_stack(caller.as_raw()).join(" < "));
+        let timeout = timeout.unwrap_or(Duration::MAX);
+        wait_until_stuck(caller, timeout.min(TRACE_AFTER), timeout, deadline);
+        // ramoops keeps this over a reset, if the kernel has CONFIG_PSTORE_PMSG.
+        try_set("/dev/pmsg0", &format!("pivotdown: {}\n", stuck()));
+        wait_until_stuck(caller, timeout.saturating_sub(TRACE_AFTER), timeout, deadline);
+        if action.reboot_mode() == RebootMode::RB_AUTOBOOT {
+            log::error!("{}; forcing the reboot", stuck());
+            // `emergency_restart` then writes the kernel's log to pstore, as a panic does.
+            try_set("/sys/module/printk/parameters/always_kmsg_dump", "Y");
+            try_set("/proc/sysrq-trigger", "b");
+        } else {
+            log::error!("{}; a {action} cannot be forced", stuck());
+        }
     });
+    watcher.tolerate("watch reboot(2)");
+}
+
+/// Each device that answers wakes the caller of reboot(2), which shows in its context switches.
+fn wait_until_stuck(caller: Pid, silence: Duration, timeout: Duration, deadline: Option<Deadline>) {
+    let context_switches = || {
+        let status = text_attribute(format!("/proc/{caller}/status"))?;
+        status.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).map(String::from)
+    };
+    let started = Instant::now();
+    let (mut last_count, mut last_woken) = (None, started);
+    while last_woken.elapsed() < silence
+        && started.elapsed() < timeout.saturating_mul(MAX_DRIVER_TIMEOUTS)
+        && deadline.is_none_or(|deadline| deadline.elapsed() < deadline.length)
+    {
+        sleep(Duration::from_millis(100));
+        let count = context_switches();
+        if count != last_count {
+            (last_count, last_woken) = (count, Instant::now());
+        }
+    }
 }

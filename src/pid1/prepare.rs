@@ -1,10 +1,11 @@
 //! Makes this process and the kernel fit for a teardown.
 
-use super::power;
 use crate::action::Action;
-use crate::storage::probe::names_in;
+use crate::fs::mount::{self, MountFlags, UnmountFlags};
+use crate::fs::paths::{BINFMT_MISC_MOUNT_POINT, OLD_ROOT, OWN_EXECUTABLE};
+use crate::fs::sysfs::{names_in, try_set};
 use crate::sys::{crash, process};
-use nix::mount::{MsFlags, mount};
+use crate::tolerate::Tolerate;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{Signal, kill};
@@ -17,9 +18,9 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::{env, io};
 
-const NOTHING: Option<&str> = None;
-
-/// Only the machine's own PID namespace may say what Ctrl-Alt-Del does. It is made harmless.
+/// reboot(RB_DISABLE_CAD) fails outside the initial PID namespace, so it detects a container. On a
+/// real machine, Ctrl-Alt-Del now sends PID 1 a SIGINT, which we ignore until the supervisor
+/// calls reboot(RB_ENABLE_CAD).
 pub fn is_in_container() -> bool {
     nix::sys::reboot::set_cad_enabled(false).is_err()
 }
@@ -27,24 +28,24 @@ pub fn is_in_container() -> bool {
 pub fn signals() {
     process::reset_signals();
     for signal in [Signal::SIGPIPE, Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT] {
-        process::ignore(signal, true);
+        process::ignore_signal(signal);
     }
     for signal in [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU] {
-        process::ignore(signal, true);
+        process::ignore_signal(signal);
     }
 }
 
-pub fn own_process(action: Action) {
+pub fn signals_and_crash_handler(action: Action) {
     signals();
     // The kernel then reaps every orphan for us.
-    process::ignore(Signal::SIGCHLD, true);
-    crash::end_in(power::mode(action));
+    process::ignore_signal(Signal::SIGCHLD);
+    crash::install_handler(action.reboot_mode());
     std::panic::set_hook(Box::new(|panic| {
         log::error!("{panic}");
         std::process::abort();
     }));
     umask(Mode::from_bits_truncate(0o022));
-    let _ = unistd::chdir("/");
+    unistd::chdir("/").tolerate("change to /");
 }
 
 /// Mounts those of /proc, /sys, /dev and /run that are missing.
@@ -52,20 +53,22 @@ pub fn api_mounts() {
     let device = |path| fs::metadata(path).map(|found| found.dev()).ok();
     for (point, fstype) in [("/proc", "proc"), ("/sys", "sysfs"), ("/dev", "devtmpfs")] {
         if device(point).is_none_or(|own| Some(own) == device("/")) {
-            let _ = fs::create_dir(point);
-            let _ = mount(Some(fstype), point, Some(fstype), MsFlags::MS_NOSUID, NOTHING);
+            (fs::create_dir_all(point))
+                .and_then(|()| mount::mount(fstype, point, fstype, MountFlags::NOSUID, ""))
+                .tolerate(format_args!("mount {point}"));
         }
     }
     if names_in("/run").next().is_none() {
-        let _ = fs::create_dir("/run");
-        let _ = mount(Some("/oldroot/run"), "/run", NOTHING, MsFlags::MS_BIND, NOTHING);
+        (fs::create_dir_all("/run"))
+            .and_then(|()| mount::bind(format!("{OLD_ROOT}/run"), "/run"))
+            .tolerate("mount /run");
     }
 }
 
-/// Executes a copy of this program in memory. The file would keep its file system busy, and
-/// writable too if an upgrade has replaced it.
+/// Executes a copy of this program in a memfd. The file would keep its file system busy. If an
+/// upgrade has unlinked it, the kernel would refuse a read-only remount too.
 pub fn run_from_memory(arguments: &[OsString]) {
-    let own = "/proc/self/exe";
+    let own = OWN_EXECUTABLE;
     if fs::read_link(own).is_ok_and(|path| path.as_os_str().as_bytes().starts_with(b"/memfd:")) {
         return;
     }
@@ -74,54 +77,60 @@ pub fn run_from_memory(arguments: &[OsString]) {
         io::copy(&mut File::open(own)?, &mut copy)?;
         Ok(copy)
     };
-    let Ok(copy) = copy() else { return };
+    let Some(copy) = copy().tolerate("copy the executable into memory") else { return };
     let text = |bytes: &[u8]| CString::new(bytes).ok();
     let arguments: Vec<_> = arguments.iter().filter_map(|word| text(word.as_bytes())).collect();
     let environment: Vec<_> = env::vars_os()
         .filter_map(|(name, value)| text(&[name.as_bytes(), value.as_bytes()].join(&b'=')))
         .collect();
-    let _ = unistd::fexecve(copy, &arguments, &environment);
+    unistd::fexecve(copy, &arguments, &environment).tolerate("execute the copy in memory");
 }
 
-pub fn kernel() {
-    let _ = fs::write("/proc/self/comm", "pivotdown");
-    release_descriptors();
+pub fn for_teardown() {
+    try_set("/proc/self/comm", "pivotdown");
+    close_descriptors();
     // Our code must not have to come back from a swap device that has died.
-    let _ = mlockall(MlockAllFlags::MCL_CURRENT);
-    let _ = mount(NOTHING, "/", NOTHING, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NOTHING);
-    // Removing a device is mostly waiting for grace periods.
-    let _ = fs::write("/sys/kernel/rcu_expedited", "1");
+    mlockall(MlockAllFlags::MCL_CURRENT).tolerate("lock our memory");
+    // pivot_root(2) and MS_MOVE refuse shared mounts, and an unmount would propagate.
+    mount::make_all_private().tolerate("make the mounts private");
+    // Removing a device is mostly waiting for RCU grace periods.
+    try_set("/sys/kernel/rcu_expedited", "1");
     // A core dump would write to the disks that are going away.
-    let _ = fs::write("/proc/sys/kernel/core_pattern", "|/bin/false");
-    let _ = kill(Pid::from_raw(-1), Signal::SIGCONT);
+    try_set("/proc/sys/kernel/core_pattern", "|/bin/false");
+    // A storage daemon that was left stopped would block all I/O that it serves.
+    kill(Pid::from_raw(-1), Signal::SIGCONT).tolerate("continue stopped processes");
 }
 
-/// A binfmt_misc rule can hold its interpreter open. Our own mount triggers no autofs.
-pub fn forget_interpreters() {
-    let point = Path::new("/run/pivotdown/binfmt_misc");
-    let known = fs::read_to_string("/proc/filesystems").unwrap_or_default();
-    if known.contains("binfmt_misc")
-        && fs::create_dir_all(point).is_ok()
-        && mount(Some("binfmt_misc"), point, Some("binfmt_misc"), MsFlags::empty(), NOTHING).is_ok()
-    {
-        let _ = fs::write(point.join("status"), "-1");
-        let _ = nix::mount::umount(point);
+/// Removes every binfmt_misc rule, since one with the `F` flag holds its interpreter open.
+///
+/// binfmt_misc is mounted anew: the usual mount point is an automount that nobody serves any more.
+pub fn clear_binfmt_misc() {
+    let point = Path::new(BINFMT_MISC_MOUNT_POINT);
+    let clear = || {
+        fs::create_dir_all(point)?;
+        mount::mount("binfmt_misc", point, "binfmt_misc", MountFlags::empty(), "")?;
+        try_set(point.join("status"), "-1");
+        mount::unmount(point, UnmountFlags::empty())
+    };
+    if fs::read_to_string("/proc/filesystems").is_ok_and(|known| known.contains("binfmt_misc")) {
+        clear().tolerate("clear binfmt_misc");
     }
 }
 
-fn release_descriptors() {
-    // The descriptors of a live update must last until kexec.
-    if env::var_os("SYSTEMD_LUO_SERIALIZE_FD").is_none() {
-        let open = names_in("/proc/self/fd").filter_map(|name| name.to_str()?.parse().ok());
-        process::close_inherited(open.collect::<Vec<i32>>());
-    }
-    // The last close of a terminal waits for its output, so none of ours may be the last.
+fn close_descriptors() {
+    let open = names_in("/proc/self/fd").filter_map(|name| name.to_str()?.parse().ok());
+    open.collect::<Vec<i32>>().into_iter().for_each(process::close_if_inherited);
+    // The last close(2) of a terminal blocks until its output has drained. So one descriptor of the
+    // console is leaked, and no later close is the last.
     let mut options = File::options();
     std::mem::forget(
         options.write(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open("/dev/console"),
     );
-    // They may lead to a log file, or to a terminal that blocks. We log through the kernel.
+    // The standard descriptors may hold a log file open, or lead to a terminal that blocks.
     if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
-        let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null), unistd::dup2_stderr(&null));
+        unistd::dup2_stdin(&null)
+            .and(unistd::dup2_stdout(&null))
+            .and(unistd::dup2_stderr(&null))
+            .tolerate("redirect the standard descriptors");
     }
 }

@@ -1,66 +1,78 @@
-//! `/shutdown`: releases every mount and device from the root in RAM, with the hooks in between.
+//! The stage, which is `/shutdown` in the root in RAM. It releases every mount and device, the old
+//! root among them, and runs the hooks in between.
 
-use super::keeper::{Ending, Link};
-use super::summary::Summary;
-use super::{prepare, shell};
+use super::channel::{Channel, NextAction};
+use super::cutoff::cut_off;
+use super::report_builder::ReportBuilder;
+use super::{prepare, shell, wipe_keys, wipe_ram};
+use crate::deadline::Deadline;
 use crate::hooks::{self, Hook, Phase};
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
 use crate::storage::{Goal, Keep};
-use crate::teardown::{Kernel, Limits, PLACES, Teardown};
+use crate::teardown::{HOOK_POSITIONS, Kernel, Teardown, Timeouts};
 use std::path::Path;
 
 /// How often a failing `shutdown` hook runs before its `final` call. dracut's hooks count on it.
-const ROUNDS: usize = 41;
+const MAX_HOOK_ROUNDS: usize = 41;
 
-pub fn run(link: &Link) -> Ending {
-    let pulse = || link.pulse();
-    let (mut summary, memory) = Summary::resume(link);
+pub fn run(channel: &Channel) -> NextAction {
+    let heartbeat = || channel.heartbeat();
+    let (mut builder, saved) = ReportBuilder::resume(channel);
     let options = Options::load(Path::new("/"));
-    link.obey(&options);
-    let stage = Stage { options: &options, link };
-    if !link.is_second_try {
-        hooks::prepare(&options, &pulse);
+    channel.apply_options(&options);
+    let wipe = wipe_ram::WipeScope::new(&options, true);
+    let stage = Stage { options: &options, channel };
+    if !channel.is_second_try {
+        hooks::prepare(&options, &heartbeat);
     }
     if options.break_pre_shutdown {
-        shell::break_at("pre-shutdown", &options, link);
+        shell::break_at("pre-shutdown", &options, channel);
     }
     let runs = stage.run_each(Phase::PreShutdown);
-    summary.report.hooks.extend(runs);
-    summary.end_phase("pre-shutdown");
+    builder.report.hooks.extend(runs);
+    builder.end_phase("pre-shutdown");
 
-    prepare::forget_interpreters();
-    let limits = Limits::new(&options);
-    let mut teardown = Teardown::new(Kernel::new(&pulse), Keep::ShutdownRoot, limits, memory);
+    prepare::clear_binfmt_misc();
+    let timeouts = Timeouts::new(&options);
+    let mut teardown = Teardown::new(Kernel::new(&heartbeat), Keep::ShutdownRoot, timeouts, saved);
+    cut_off(&mut teardown, Deadline::left_for_storage);
     let (is_released, runs) = stage.release(&mut teardown);
-    summary.report.hooks.extend(runs);
-    summary.end_phase("teardown");
-    summary.conclude(&mut teardown, is_released, "everything", &options, link);
+    builder.report.hooks.extend(runs);
+    builder.end_phase("teardown");
+    builder.report.kept_keys.extend(wipe_keys::quiesce_and_wipe(
+        &mut teardown,
+        is_released,
+        &heartbeat,
+    ));
+    builder.finish(&mut teardown, "everything", wipe, &options, channel);
 
-    let had_shell = options.break_shutdown && shell::break_at("shutdown", &options, link);
+    let had_shell = options.break_shutdown && shell::break_at("shutdown", &options, channel);
     // Whatever was mounted by hand must be down before a hook cuts the power.
     if had_shell && is_released {
-        teardown.forget_what_was_tried();
+        teardown.forget_attempts();
         if !teardown.reach(Goal::Everything) {
-            teardown.reach(Goal::Seal);
+            teardown.reach(Goal::Quiesce);
         }
     }
     stage.run_each(Phase::Last);
-    Ending::Finish
+    NextAction::Finish
 }
 
 struct Stage<'a> {
     options: &'a Options,
-    link: &'a Link<'a>,
+    channel: &'a Channel<'a>,
 }
 
 impl Stage<'_> {
     fn find(&self, phase: Phase) -> Vec<Hook> {
-        if self.link.is_second_try { Vec::new() } else { hooks::find(Path::new("/"), phase) }
+        if self.channel.is_second_try { Vec::new() } else { hooks::find(Path::new("/"), phase) }
     }
 
     fn run(&self, hook: &Hook, is_final: bool) -> HookRun {
-        hooks::run(hook, self.link.action(), is_final, self.options, &|| self.link.pulse())
+        hooks::run(hook, self.channel.action(), is_final, self.options, &|| {
+            self.channel.heartbeat()
+        })
     }
 
     fn run_each(&self, phase: Phase) -> Vec<HookRun> {
@@ -72,18 +84,19 @@ impl Stage<'_> {
         let hooks = self.find(Phase::Shutdown);
         let mut runs = Vec::new();
         let mut reached = None;
-        // The teardown stops on its way only where a hook has its place.
+        // Before each hook, the teardown goes as far as the built-in steps whose names sort before it.
         for hook in &hooks {
-            let passed = PLACES.iter().rev().find(|(place, _)| *place <= hook.name.as_str());
-            let goal = passed.map_or(Goal::Mounts, |place| place.1);
+            let passed =
+                HOOK_POSITIONS.iter().rev().find(|(position, _)| *position <= hook.name.as_str());
+            let goal = passed.map_or(Goal::Mounts, |position| position.1);
             if reached.replace(goal) != Some(goal) {
                 teardown.reach(goal);
             }
             runs.push(self.run(hook, false));
         }
         let mut is_released = teardown.reach(Goal::Everything);
-        for round in 1..=ROUNDS {
-            let is_final = round == ROUNDS;
+        for round in 1..=MAX_HOOK_ROUNDS {
+            let is_final = round == MAX_HOOK_ROUNDS;
             let mut may_have_freed = false;
             for (hook, run) in hooks.iter().zip(&mut runs) {
                 if self.is_due(run, is_final) {
@@ -105,6 +118,7 @@ impl Stage<'_> {
         let has_time =
             |limit: std::time::Duration| u128::from(last.milliseconds) < limit.as_millis();
         matches!(last.result, HookResult::Failed { .. })
+            && Deadline::current().is_none_or(|it| !it.left_for_storage().is_zero())
             && (is_final || self.options.hook_timeout.is_none_or(has_time))
     }
 }

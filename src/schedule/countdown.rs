@@ -9,9 +9,9 @@ const HOUR: u64 = 60 * MINUTE;
 const FIRST_WARNING: u64 = 24 * HOUR;
 /// Each is the interval between warnings until only that much is left.
 const INTERVALS: [u64; 6] = [6 * HOUR, HOUR, 15 * MINUTE, 5 * MINUTE, MINUTE, 15];
-const LOGINS_END: u64 = 5 * MINUTE;
+const NOLOGIN_PERIOD: u64 = 5 * MINUTE;
 
-pub trait Surroundings {
+pub trait Environment {
     fn now(&self, clock: Clock) -> Duration;
     /// May return early or late. An error ends the countdown.
     fn sleep_until(&mut self, clock: Clock, time: Duration) -> Result<()>;
@@ -20,17 +20,17 @@ pub trait Surroundings {
 }
 
 /// Returns once the deadline has come and its warning is out.
-pub fn count_down(deadline: Deadline, world: &mut impl Surroundings) -> Result<()> {
+pub fn count_down(deadline: Deadline, environment: &mut impl Environment) -> Result<()> {
     let mut next = FIRST_WARNING;
     loop {
-        let left = deadline.seconds_left(world.now(deadline.clock));
-        world.refuse_logins(left <= LOGINS_END);
+        let left = deadline.seconds_left(environment.now(deadline.clock));
+        environment.refuse_logins(left <= NOLOGIN_PERIOD);
         if left <= next {
-            world.warn(left);
+            environment.warn(left);
         }
         let Some(following) = next_warning(left) else { return Ok(()) };
         next = following;
-        world
+        environment
             .sleep_until(deadline.clock, deadline.time.saturating_sub(Duration::from_secs(next)))?;
     }
 }
@@ -72,7 +72,7 @@ mod tests {
         logins_refused: Vec<(u64, bool)>,
     }
 
-    impl Surroundings for Machine {
+    impl Environment for Machine {
         fn now(&self, clock: Clock) -> Duration {
             let boot = Duration::from_secs(EPOCH.saturating_add_signed(self.clock_shift));
             self.since_boot + if clock == Clock::Calendar { boot } else { Duration::ZERO }

@@ -49,6 +49,15 @@ impl Deadline {
         left.as_secs().saturating_add((left.subsec_nanos() > 0).into())
     }
 
+    /// As the clocks stand now.
+    pub fn is_before(self, other: Self) -> bool {
+        if self.clock == other.clock {
+            return self.time < other.time;
+        }
+        let left = |deadline: Self| deadline.time.saturating_sub(deadline.clock.read());
+        left(self) < left(other)
+    }
+
     /// The local time `seconds` before it, as the calendar stands now.
     pub fn local_time_before(self, seconds: u64) -> String {
         let time = match self.clock {
@@ -83,6 +92,20 @@ pub fn how_soon(seconds: u64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn deadlines_compare_across_clocks() {
+        let after = |clock: Clock, seconds| Deadline {
+            clock,
+            time: clock.read() + Duration::from_secs(seconds),
+        };
+        for first in [Clock::Boot, Clock::Calendar] {
+            for second in [Clock::Boot, Clock::Calendar] {
+                let (early, late) = (after(first, 600), after(second, 1200));
+                assert!(early.is_before(late) && !late.is_before(early) && !late.is_before(late));
+            }
+        }
+    }
 
     #[test]
     fn says_how_soon() {

@@ -1,5 +1,7 @@
 //! shutdown(8): waits for a time, warns those who are logged in, and then asks the init.
 
+mod background;
+mod callers;
 mod countdown;
 mod deadline;
 mod nologin;
@@ -8,37 +10,39 @@ mod time;
 mod wait;
 mod wall;
 
+pub use callers::whose_meaning_changes;
 pub use countdown::warnings;
 pub use deadline::{Clock, Deadline, how_soon};
 pub use pending::Pending;
 pub use time::When;
-pub use wait::{Manner, carry_out};
+pub use wait::{Flags, wait_and_request};
 
-use crate::inits::Change;
+use crate::init::ShutdownKind;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use wall::Wall;
 
 /// In bytes, once escaped.
-pub const LONGEST_MESSAGE: usize = 16 * 1024;
+pub const MAX_MESSAGE_BYTES: usize = 16 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Order {
-    pub change: Change,
+pub struct ScheduledShutdown {
+    #[serde(rename = "change")]
+    pub kind: ShutdownKind,
     pub deadline: Deadline,
     /// Escaped, but for the ends of its lines. It may be empty.
     pub message: String,
 }
 
-impl Order {
+impl ScheduledShutdown {
     pub fn seconds_left(&self) -> u64 {
         self.deadline.seconds_left(self.deadline.clock.read())
     }
 
     fn warning(&self, seconds_left: u64) -> String {
         let mut text =
-            format!("The system will {} {}", self.change.as_verb(), how_soon(seconds_left));
+            format!("The system will {} {}", self.kind.as_verb(), how_soon(seconds_left));
         if seconds_left > 0 {
             text += &format!(", at {}", self.deadline.local_time_before(0));
         }
@@ -47,14 +51,14 @@ impl Order {
 
     fn cancellation(&self, message: &str) -> String {
         let time = self.deadline.local_time_before(0);
-        with_message(format!("The {} at {time} is cancelled.", self.change), message)
+        with_message(format!("The {} at {time} is cancelled.", self.kind), message)
     }
 }
 
-impl fmt::Display for Order {
+impl fmt::Display for ScheduledShutdown {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time = self.deadline.local_time_before(0);
-        write!(f, "{} at {time} ({})", self.change, how_soon(self.seconds_left()))
+        write!(f, "{} at {time} ({})", self.kind, how_soon(self.seconds_left()))
     }
 }
 
@@ -62,7 +66,7 @@ fn with_message(text: String, message: &str) -> String {
     if message.is_empty() { text } else { format!("{text}\n{message}") }
 }
 
-/// Cancels what is pending and clears up after a waiting process that was killed. Returns a
+/// Cancels what is pending and cleans up after a waiting process that was killed. Returns a
 /// sentence for each thing done.
 pub fn cancel(message: &str, uses_wall: bool) -> Result<Vec<String>> {
     let (mut done, mut wall) = (Vec::new(), Wall::default());
@@ -74,16 +78,16 @@ pub fn cancel(message: &str, uses_wall: bool) -> Result<Vec<String>> {
     for pending in to_cancel {
         let remark = if pending.process().is_none() { ", whose process was gone" } else { "" };
         pending.cancel()?;
-        done.push(format!("cancelled the {}{remark}", pending.order));
+        done.push(format!("cancelled the {}{remark}", pending.shutdown));
         if uses_wall {
-            wall.send(&pending.order.cancellation(message));
+            wall.send(&pending.shutdown.cancellation(message));
         }
     }
     if theirs.is_none() && nologin::remove().context("cannot remove the nologin file")? {
         done.push("logins are allowed again".into());
     }
     ensure!(!done.is_empty(), "no shutdown is pending");
-    wall.linger();
+    wall.wait_briefly();
     wall.take_fault().inspect(|fault| log::warn!("{fault}"));
     Ok(done)
 }

@@ -1,17 +1,18 @@
-//! The record of a pending shutdown: a file in a folder of its owner's, which anyone may read.
+//! The record of a pending shutdown: a file in a directory of its owner's, which anyone may read.
 //!
 //! The waiting process holds a lock on it, so the kernel tells whether that process lives and which
 //! it is. To cancel and to begin both remove the file, so only one of the two can succeed.
 
-use super::Order;
-use crate::inits::STATE;
+use super::ScheduledShutdown;
+use crate::fs::paths::{LOCK_DIRECTORY, RUNTIME_DIRECTORY};
+use crate::fs::{Lock, atomic, lock};
 use crate::text::show;
 use anyhow::{Context, Result, ensure};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid, geteuid};
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -19,18 +20,18 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 const NAME: &str = "shutdown.json";
-/// Where users other than root may make a folder, which is named by this prefix and their number.
-const SHARED_FOLDERS: [&str; 2] = ["/run/lock", "/tmp"];
+/// Where users other than root may make a directory, which is named by this prefix and their number.
+const SHARED_DIRECTORIES: [&str; 2] = [LOCK_DIRECTORY, "/tmp"];
 const PREFIX: &str = "pivotdown-shutdown-";
-const MOST_BYTES: u64 = 64 * 1024;
-const TIME_TO_END: Duration = Duration::from_secs(5);
+const MAX_BYTES: u64 = 64 * 1024;
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Tells the waiting process that its shutdown is cancelled, and that the sender will say so.
 pub const CANCEL: Signal = Signal::SIGUSR1;
 
 /// A shutdown that some other process is, or was, waiting for.
 pub struct Pending {
-    pub order: Order,
+    pub shutdown: ScheduledShutdown,
     pub owner: Uid,
     path: PathBuf,
     file: File,
@@ -39,16 +40,16 @@ pub struct Pending {
 impl Pending {
     /// Every record, those of dead processes too. Root's comes first.
     pub fn all() -> Vec<Self> {
-        let shared = (SHARED_FOLDERS.into_iter())
-            .flat_map(|folder| fs::read_dir(folder).into_iter().flatten().flatten())
+        let shared = (SHARED_DIRECTORIES.into_iter())
+            .flat_map(|directory| fs::read_dir(directory).into_iter().flatten().flatten())
             .filter(|entry| entry.file_name().as_bytes().starts_with(PREFIX.as_bytes()))
             .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
             .map(|entry| entry.path());
-        let folders = std::iter::once(PathBuf::from(STATE)).chain(shared);
-        folders.filter_map(|folder| Self::read(folder.join(NAME))).collect()
+        let directories = std::iter::once(PathBuf::from(RUNTIME_DIRECTORY)).chain(shared);
+        directories.filter_map(|directory| Self::read(directory.join(NAME))).collect()
     }
 
-    pub fn living() -> impl Iterator<Item = Self> {
+    pub fn alive() -> impl Iterator<Item = Self> {
         Self::all().into_iter().filter(|pending| pending.process().is_some())
     }
 
@@ -56,13 +57,13 @@ impl Pending {
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
         let file = File::options().read(true).custom_flags(flags).open(&path).ok()?;
         let owner = file.metadata().ok().filter(|file| file.is_file())?.uid().into();
-        let order = serde_json::from_reader(io::BufReader::new((&file).take(MOST_BYTES))).ok()?;
-        Some(Self { order, owner, path, file })
+        let shutdown = serde_json::from_reader(io::BufReader::new((&file).take(MAX_BYTES))).ok()?;
+        Some(Self { shutdown, owner, path, file })
     }
 
     /// The waiting process, if it lives. One in another PID namespace has the number 0.
     pub fn process(&self) -> Option<Pid> {
-        // Only a write lock stands in this one's way, and only the owner can take such a lock.
+        // F_GETLK for a read lock reports only a write lock, which only the file's owner can take.
         let mut lock = whole_file(libc::F_RDLCK);
         fcntl(&self.file, FcntlArg::F_GETLK(&mut lock)).ok()?;
         (i32::from(lock.l_type) != libc::F_UNLCK).then(|| Pid::from_raw(lock.l_pid.max(0)))
@@ -75,9 +76,9 @@ impl Pending {
     /// Returns once the waiting process is gone.
     pub fn cancel(&self) -> Result<()> {
         ensure!(self.may_cancel(), "only root or its owner can cancel the {self}");
-        let is_removed = take_away(&self.path, &self.file)
+        let is_removed = remove_if_same(&self.path, &self.file)
             .with_context(|| format!("cannot remove {}", show(&self.path)))?;
-        ensure!(is_removed, "too late: the {} has begun or has been cancelled", self.order.change);
+        ensure!(is_removed, "too late: the {} has begun or has been cancelled", self.shutdown.kind);
         let send = |signal| {
             let process = self.process().filter(|process| process.as_raw() > 1);
             process.is_some_and(|process| kill(process, signal).is_ok())
@@ -85,7 +86,7 @@ impl Pending {
         let started = Instant::now();
         // It may have been stopped with Ctrl-Z.
         if send(CANCEL) && send(Signal::SIGCONT) {
-            while self.process().is_some() && started.elapsed() < TIME_TO_END {
+            while self.process().is_some() && started.elapsed() < EXIT_TIMEOUT {
                 thread::sleep(Duration::from_millis(5));
             }
             send(Signal::SIGKILL);
@@ -98,77 +99,69 @@ impl fmt::Display for Pending {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let owner =
             if self.owner.is_root() { "root".into() } else { format!("user {}", self.owner) };
-        write!(f, "{}, asked for by {owner}", self.order)?;
+        write!(f, "{}, asked for by {owner}", self.shutdown)?;
         self.process().map_or(Ok(()), |process| write!(f, " (process {process})"))
     }
 }
 
-/// This user's folder. While it is held, no other process of theirs records a shutdown.
-pub struct Desk {
-    folder: PathBuf,
-    _lock: File,
+/// This user's directory. While it is held, no other process of theirs records a shutdown.
+pub struct PendingDirectory {
+    directory: PathBuf,
+    _lock: Lock,
 }
 
-impl Desk {
-    pub fn take() -> Result<Self> {
+impl PendingDirectory {
+    pub fn lock() -> Result<Self> {
         let user = geteuid();
         if user.is_root() {
-            return Self::at(STATE.into());
+            return Self::at(RUNTIME_DIRECTORY.into());
         }
-        let [first, second] =
-            SHARED_FOLDERS.map(|folder| Path::new(folder).join(format!("{PREFIX}{user}")));
+        let [first, second] = SHARED_DIRECTORIES
+            .map(|directory| Path::new(directory).join(format!("{PREFIX}{user}")));
         Self::at(first).or_else(|_| Self::at(second))
     }
 
-    fn at(folder: PathBuf) -> Result<Self> {
-        let open = || -> Result<File> {
-            match fs::create_dir(&folder) {
+    fn at(directory: PathBuf) -> Result<Self> {
+        let open = || -> Result<Lock> {
+            match fs::create_dir(&directory) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-                made => made.and_then(|()| set_mode(&folder, 0o755))?,
+                made => made.and_then(|()| set_mode(&directory, 0o755))?,
             }
-            let found = folder.symlink_metadata()?;
+            let found = directory.symlink_metadata()?;
             ensure!(found.is_dir() && found.uid() == geteuid().as_raw(), "it is someone else's");
-            let lock = private_file(&folder.join("shutdown.lock"))?;
-            lock.lock()?;
-            Ok(lock)
+            Ok(lock(private_file(&directory.join("shutdown.lock"))?)?)
         };
-        let _lock = open().with_context(|| format!("cannot use {}", show(&folder)))?;
-        Ok(Self { folder, _lock })
+        let _lock = open().with_context(|| format!("cannot use {}", show(&directory)))?;
+        Ok(Self { directory, _lock })
     }
 
-    pub fn record(self, order: &Order) -> Result<Claim> {
-        let (new, path) = (self.folder.join("shutdown.new"), self.folder.join(NAME));
-        let write = || -> Result<File> {
-            let _ = fs::remove_file(&new);
-            // Locked before anyone else can open it, and lock it first.
-            let mut file = private_file(&new)?;
-            fcntl(&file, FcntlArg::F_SETLK(&whole_file(libc::F_WRLCK)))?;
-            file.write_all(&serde_json::to_vec(order)?)?;
-            set_mode(&new, 0o644)?;
-            fs::rename(&new, &path)?;
-            Ok(file)
-        };
-        let file = write().with_context(|| format!("cannot write {}", show(&path)))?;
-        Ok(Claim { path, file })
+    pub fn record(self, shutdown: &ScheduledShutdown) -> Result<OwnRecord> {
+        let path = self.directory.join(NAME);
+        // Locked while only we can open it: another user's read lock would block ours.
+        let lock =
+            |file: &File| Ok(fcntl(file, FcntlArg::F_SETLK(&whole_file(libc::F_WRLCK))).map(drop)?);
+        let file = atomic::write_with(&path, &serde_json::to_vec(shutdown)?, 0o644, lock)
+            .with_context(|| format!("cannot write {}", show(&path)))?;
+        Ok(OwnRecord { path, file })
     }
 }
 
-/// Our own record. To close any other descriptor of its file would drop the lock, so a process
+/// Our own record. Closing any descriptor of its file would drop the fcntl(2) lock, so a process
 /// that holds one must not list the pending shutdowns.
-pub struct Claim {
+pub struct OwnRecord {
     path: PathBuf,
     file: File,
 }
 
-impl Claim {
-    /// Takes the record away, and returns false if a cancel did that first.
-    pub fn settle(&self) -> bool {
-        take_away(&self.path, &self.file).unwrap_or(true)
+impl OwnRecord {
+    /// Removes the record, and returns false if a cancel did that first.
+    pub fn remove(&self) -> bool {
+        remove_if_same(&self.path, &self.file).unwrap_or(true)
     }
 }
 
 /// Removes `path` if it is still `file`, and returns whether it was.
-fn take_away(path: &Path, file: &File) -> io::Result<bool> {
+fn remove_if_same(path: &Path, file: &File) -> io::Result<bool> {
     if file.metadata()?.nlink() == 0 {
         return Ok(false);
     }

@@ -1,13 +1,14 @@
 //! Reads when a shutdown is to be: a period, or a time by the local calendar.
 
+use crate::options::Dialect;
 use crate::text::escape;
 use anyhow::{Context, Result, bail, ensure};
-use jiff::civil::DateTime;
+use jiff::civil::{DateTime, Time};
 use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
-const MOST_YEARS: i64 = 100;
-const LONGEST: SignedDuration = SignedDuration::from_hours(MOST_YEARS * 366 * 24);
+const MAX_YEARS: i64 = 100;
+const MAX_DURATION: SignedDuration = SignedDuration::from_hours(MAX_YEARS * 366 * 24);
 const MINUTE: SignedDuration = SignedDuration::from_mins(1);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,43 +21,86 @@ pub enum When {
 
 impl When {
     pub const NOW: Self = Self::In(SignedDuration::ZERO);
+    pub const IN_A_MINUTE: Self = Self::In(MINUTE);
 
     /// `now`, `MINUTES` or `HOURS:MINUTES`.
     pub fn of_period(text: &[u8]) -> Result<Self> {
         if text.eq_ignore_ascii_case(b"now") {
             return Ok(Self::NOW);
         }
-        let minutes = match split_at_colon(text) {
-            None => number(text),
-            Some((hours, minutes)) => (number(hours).zip(number(minutes)))
-                .map(|(hours, minutes)| hours.saturating_mul(60).saturating_add(minutes)),
-        };
         let advice = "write now, MINUTES or HOURS:MINUTES";
-        Self::after(minutes.with_context(|| format!("'{}' is no period: {advice}", escape(text)))?)
+        Self::after(
+            period(text).with_context(|| format!("'{}' is no period: {advice}", escape(text)))?,
+        )
     }
 
-    /// `now`, `+MINUTES`, `HH:MM` or `[[[[CC]YY]MM]DD]HHMM`; `None` for text of no such form.
-    pub fn of_time(text: &[u8], now: Timestamp, zone: &TimeZone) -> Option<Result<Self>> {
+    /// The forms that [`When::of_time`] reads.
+    pub fn forms(dialect: Dialect) -> &'static str {
+        match dialect {
+            Dialect::Bsd => "now, +MINUTES, HH:MM or [[[[CC]YY]MM]DD]HHMM",
+            Dialect::Linux => "now, +MINUTES, +HOURS:MINUTES or HH:MM",
+        }
+    }
+
+    /// `None` for text of none of the dialect's forms. Minutes need no `+`, unless they could be a date.
+    pub fn of_time(
+        text: &[u8],
+        now: Timestamp,
+        zone: &TimeZone,
+        dialect: Dialect,
+    ) -> Option<Result<Self>> {
         if text.eq_ignore_ascii_case(b"now") {
             return Some(Ok(Self::NOW));
         }
-        if let Some(minutes) = text.strip_prefix(b"+") {
-            return number(minutes).map(Self::after);
+        if let Some(wait) = text.strip_prefix(b"+") {
+            let minutes = if dialect == Dialect::Linux { period(wait) } else { number(wait) };
+            return minutes.map(Self::after);
         }
-        let fields: Option<Vec<_>> = match (split_at_colon(text), text.len()) {
-            (Some((hour @ ([_] | [_, _]), minute @ [_, _])), _) => {
-                [hour, minute].into_iter().map(number).collect()
+        let when = match (dialect, split_at_colon(text), text.len()) {
+            (Dialect::Linux, None, _) | (Dialect::Bsd, None, ..=3) => {
+                return number(text).map(Self::after);
             }
-            (None, 4 | 6 | 8 | 10 | 12) => text.chunks(2).map(number).collect(),
-            _ => None,
+            (Dialect::Linux, Some((hour @ ([_] | [_, _]), minute @ ([_] | [_, _]))), _) => {
+                Self::next_time_of_day(number(hour)?, number(minute)?, now, zone)
+            }
+            (Dialect::Bsd, Some((hour @ ([_] | [_, _]), minute @ [_, _])), _) => {
+                Self::on_calendar(&[number(hour)?, number(minute)?], now, zone)
+            }
+            (Dialect::Bsd, None, 4 | 6 | 8 | 10 | 12) => {
+                let fields: Option<Vec<_>> = text.chunks(2).map(number).collect();
+                Self::on_calendar(&fields?, now, zone)
+            }
+            _ => return None,
         };
-        let when = Self::on_calendar(&fields?, now, zone);
         Some(when.with_context(|| format!("cannot shut down at {}", escape(text))))
     }
 
     fn after(minutes: i64) -> Result<Self> {
-        ensure!(minutes <= LONGEST.as_mins(), "the longest wait is {MOST_YEARS} years");
+        ensure!(minutes <= MAX_DURATION.as_mins(), "the longest wait is {MAX_YEARS} years");
         Ok(Self::In(SignedDuration::from_mins(minutes)))
+    }
+
+    /// Today or tomorrow. A time that daylight saving skips comes that much later, as by mktime(3):
+    /// a nightly reboot at 02:30 must not fail once a year.
+    fn next_time_of_day(hour: i64, minute: i64, now: Timestamp, zone: &TimeZone) -> Result<Self> {
+        // Each is below 100.
+        let time = Time::new(hour as i8, minute as i8, 0, 0).ok();
+        let time = time.with_context(|| format!("there is no {hour:02}:{minute:02}"))?;
+        let mut day = zone.to_datetime(now).date();
+        loop {
+            let readings = zone.to_ambiguous_timestamp(day.to_datetime(time));
+            let mut times = [readings.compatible()?, readings.later()?].into_iter();
+            if let Some(when) = times.find_map(|time| Self::unless_past(time, now)) {
+                return Ok(when);
+            }
+            day = day.tomorrow()?;
+        }
+    }
+
+    /// The current minute counts as now.
+    fn unless_past(time: Timestamp, now: Timestamp) -> Option<Self> {
+        let when = if time > now { Self::At(time) } else { Self::NOW };
+        (now.duration_since(time) < MINUTE).then_some(when)
     }
 
     /// `given` is the end of century, year, month, day, hour and minute.
@@ -77,18 +121,22 @@ impl When {
         if let AmbiguousOffset::Gap { .. } = readings.offset() {
             bail!("there is no {name}: the clocks go forward over it");
         }
-        let too_far = || format!("the longest wait is {MOST_YEARS} years");
+        let too_far = || format!("the longest wait is {MAX_YEARS} years");
         // When the clocks go back, a time comes twice.
         for time in [readings.earlier(), readings.later()] {
-            let time = time.ok().filter(|time| time.duration_since(now) <= LONGEST);
-            match time.with_context(too_far)? {
-                time if time > now => return Ok(Self::At(time)),
-                time if now.duration_since(time) < MINUTE => return Ok(Self::NOW),
-                _ => {}
+            let time = time.ok().filter(|time| time.duration_since(now) <= MAX_DURATION);
+            if let Some(when) = Self::unless_past(time.with_context(too_far)?, now) {
+                return Ok(when);
             }
         }
         bail!("{name} is past, and it is now {}", today.strftime("%F %R"))
     }
+}
+
+/// `MINUTES` or `HOURS:MINUTES`, in minutes.
+fn period(text: &[u8]) -> Option<i64> {
+    let Some((hours, minutes)) = split_at_colon(text) else { return number(text) };
+    Some(number(hours)?.saturating_mul(60).saturating_add(number(minutes)?))
 }
 
 /// Digits only. Too many give the largest number.
@@ -126,19 +174,26 @@ mod tests {
     #[test]
     fn follows_the_calendar_across_daylight_saving() {
         let zone = TimeZone::posix(ZONES[1]).unwrap();
+        let (bsd, linux) = (Dialect::Bsd, Dialect::Linux);
         let cases = [
-            ("2030-03-31T00:30:00Z", "03:30", "At(2030-03-31T01:30:00Z)"),
-            ("2030-03-31T00:30:00Z", "02:30", "the clocks go forward over it"),
-            ("2030-03-30T11:00:00Z", "311200", "At(2030-03-31T10:00:00Z)"),
-            ("2030-10-26T10:00:00Z", "271200", "At(2030-10-27T11:00:00Z)"),
-            ("2030-10-27T00:10:00Z", "02:30", "At(2030-10-27T00:30:00Z)"),
-            ("2030-10-27T00:30:59Z", "02:30", "In(0s)"),
-            ("2030-10-27T00:31:00Z", "02:30", "At(2030-10-27T01:30:00Z)"),
-            ("2030-10-27T01:31:00Z", "02:30", "is past"),
+            (bsd, "2030-03-31T00:30:00Z", "03:30", "At(2030-03-31T01:30:00Z)"),
+            (bsd, "2030-03-31T00:30:00Z", "02:30", "the clocks go forward over it"),
+            (bsd, "2030-03-30T11:00:00Z", "311200", "At(2030-03-31T10:00:00Z)"),
+            (bsd, "2030-10-26T10:00:00Z", "271200", "At(2030-10-27T11:00:00Z)"),
+            (bsd, "2030-10-27T00:10:00Z", "02:30", "At(2030-10-27T00:30:00Z)"),
+            (bsd, "2030-10-27T00:30:59Z", "02:30", "In(0s)"),
+            (bsd, "2030-10-27T00:31:00Z", "02:30", "At(2030-10-27T01:30:00Z)"),
+            (bsd, "2030-10-27T01:31:00Z", "02:30", "is past"),
+            (linux, "2030-03-30T05:00:00Z", "02:30", "At(2030-03-31T01:30:00Z)"),
+            (linux, "2030-03-30T05:00:00Z", "04:00", "At(2030-03-31T02:00:00Z)"),
+            (linux, "2030-10-27T00:10:00Z", "02:30", "At(2030-10-27T00:30:00Z)"),
+            (linux, "2030-10-27T00:31:00Z", "02:30", "At(2030-10-27T01:30:00Z)"),
+            (linux, "2030-10-27T01:31:00Z", "02:30", "At(2030-10-28T01:30:00Z)"),
+            (linux, "2030-12-31T22:59:00Z", "0:00", "At(2030-12-31T23:00:00Z)"),
         ];
-        for (now, text, expected) in cases {
-            let outcome = match When::of_time(text.as_bytes(), now.parse().unwrap(), &zone).unwrap()
-            {
+        for (dialect, now, text, expected) in cases {
+            let when = When::of_time(text.as_bytes(), now.parse().unwrap(), &zone, dialect);
+            let outcome = match when.unwrap() {
                 Ok(when) => format!("{when:?}"),
                 Err(error) => format!("{error:#}"),
             };
@@ -151,8 +206,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
             let (now, zone) = any_moment(&mut random);
-            let most_minutes = [100, 2000, 50_000, 5_000_000][random.usize(..4)];
-            let minute = now.as_second() / 60 + random.i64(1..most_minutes);
+            let max_minutes = [100, 2000, 50_000, 5_000_000][random.usize(..4)];
+            let minute = now.as_second() / 60 + random.i64(1..max_minutes);
             let time = Timestamp::from_second(minute * 60).unwrap();
             let local = zone.to_datetime(time);
             if zone.to_ambiguous_timestamp(local).is_ambiguous() {
@@ -168,7 +223,8 @@ mod tests {
                 spellings.push(format!("{}:{:02}", local.hour(), local.minute()));
             }
             for text in spellings {
-                let when = When::of_time(text.as_bytes(), now, &zone).unwrap().unwrap();
+                let when =
+                    When::of_time(text.as_bytes(), now, &zone, Dialect::Bsd).unwrap().unwrap();
                 assert_eq!(when, When::At(time), "{text} at {now}");
             }
         }
@@ -183,8 +239,27 @@ mod tests {
             let is_today = local.date() == zone.to_datetime(now).date();
             let text = local.strftime(if is_today { "%R" } else { "%Y%m%d%H%M" }).to_string();
             if !zone.to_ambiguous_timestamp(local).is_ambiguous() {
-                let error = When::of_time(text.as_bytes(), now, &zone).unwrap().unwrap_err();
+                let error =
+                    When::of_time(text.as_bytes(), now, &zone, Dialect::Bsd).unwrap().unwrap_err();
                 assert!(format!("{error:#}").contains("is past"), "{text} at {now}: {error:#}");
+            }
+        }
+    }
+
+    #[test]
+    fn in_the_linux_dialect_a_time_of_day_is_the_next_that_the_clock_shows() {
+        let mut random = fastrand::Rng::with_seed(7);
+        for _ in 0..5000 {
+            let (now, zone) = any_moment(&mut random);
+            // No time of day comes twice in 23 hours, unless the clocks go back over it.
+            let minute = now.as_second() / 60 + random.i64(1..22 * 60);
+            let time = Timestamp::from_second(minute * 60).unwrap();
+            let local = zone.to_datetime(time);
+            let days = [local.yesterday().unwrap(), local];
+            if !days.iter().any(|day| zone.to_ambiguous_timestamp(*day).is_ambiguous()) {
+                let text = local.strftime("%R").to_string();
+                let when = When::of_time(text.as_bytes(), now, &zone, Dialect::Linux);
+                assert_eq!(when.unwrap().unwrap(), When::At(time), "{text} at {now}");
             }
         }
     }
@@ -200,8 +275,15 @@ mod tests {
                 assert_eq!(When::of_period(text.as_bytes()).unwrap(), expected, "{text}");
             }
             let (now, zone) = any_moment(&mut random);
-            let when = When::of_time(format!("+{total}").as_bytes(), now, &zone);
-            assert_eq!(when.unwrap().unwrap(), expected);
+            let read = |text: String, dialect| {
+                When::of_time(text.as_bytes(), now, &zone, dialect).unwrap().unwrap()
+            };
+            assert_eq!(read(format!("+{total}"), Dialect::Bsd), expected);
+            for text in [format!("+{total}"), format!("{total}"), format!("+{hours}:{minutes}")] {
+                assert_eq!(read(text, Dialect::Linux), expected);
+            }
+            let bare = read(minutes.to_string(), Dialect::Bsd);
+            assert_eq!(bare, When::In(SignedDuration::from_mins(minutes)));
         }
     }
 
@@ -215,13 +297,14 @@ mod tests {
             let text: Vec<u8> =
                 (0..random.usize(..24)).map(|_| alphabet[random.usize(..alphabet.len())]).collect();
             let (now, zone) = any_moment(&mut random);
-            let time = When::of_time(&text, now, &zone).and_then(Result::ok);
+            let dialect = [Dialect::Bsd, Dialect::Linux][random.usize(..2)];
+            let time = When::of_time(&text, now, &zone, dialect).and_then(Result::ok);
             for when in time.into_iter().chain(When::of_period(&text).ok()) {
                 let wait = match when {
                     When::In(wait) => wait,
                     When::At(time) => time.duration_since(now),
                 };
-                assert!((SignedDuration::ZERO..=LONGEST).contains(&wait), "{text:?}");
+                assert!((SignedDuration::ZERO..=MAX_DURATION).contains(&wait), "{text:?}");
                 assert!(text == b"now" || text.iter().all(|byte| b"0123456789:+".contains(byte)));
                 accepted += 1;
             }

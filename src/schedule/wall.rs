@@ -1,6 +1,7 @@
 //! Sends warnings through wall(1), and never depends on it.
 
 use crate::sys::clock::let_signals_reach;
+use crate::tolerate::Tolerate;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
 use std::io::{self, Seek, Write};
@@ -9,10 +10,10 @@ use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-/// Enough for a sound wall to get its text out before the terminals close.
-const HEAD_START: Duration = Duration::from_millis(250);
+/// Enough for a working wall to get its text out before the terminals close.
+const DELIVERY_TIMEOUT: Duration = Duration::from_millis(250);
 /// Walls that are still running when one more starts; an older one is taken to be stuck.
-const MOST_RUNNING: usize = 2;
+const MAX_RUNNING: usize = 2;
 
 #[derive(Default)]
 pub struct Wall {
@@ -24,8 +25,8 @@ impl Wall {
     /// Returns at once. `text` is escaped already.
     pub fn send(&mut self, text: &str) {
         self.reap();
-        if let Some(stuck) = self.running.iter_mut().rev().nth(MOST_RUNNING) {
-            let _ = stuck.kill();
+        if let Some(stuck) = self.running.iter_mut().rev().nth(MAX_RUNNING) {
+            stuck.kill().tolerate("kill a stuck wall");
         }
         match start(text) {
             Ok(child) => self.running.push(child),
@@ -34,10 +35,12 @@ impl Wall {
     }
 
     /// Gives the latest warning a moment to get out.
-    pub fn linger(&mut self) {
+    pub fn wait_briefly(&mut self) {
         let started = Instant::now();
         let is_running = |child: &mut Child| matches!(child.try_wait(), Ok(None));
-        while self.running.last_mut().is_some_and(is_running) && started.elapsed() < HEAD_START {
+        while self.running.last_mut().is_some_and(is_running)
+            && started.elapsed() < DELIVERY_TIMEOUT
+        {
             sleep(Duration::from_millis(2));
         }
         self.reap();
@@ -51,9 +54,8 @@ impl Wall {
     fn reap(&mut self) {
         self.running.retain_mut(|child| {
             let status = child.try_wait();
-            if let Ok(Some(status)) = status
-                && !status.success()
-            {
+            let ended = status.as_ref().ok().copied().flatten();
+            if let Some(status) = ended.filter(|status| !status.success()) {
                 self.fault = Some(format!("wall failed ({status})"));
             }
             matches!(status, Ok(None))

@@ -1,23 +1,32 @@
-//! Snapshot → graph → plan. Only `probe` does I/O; the rest is pure.
+//! From a snapshot of the machine to a graph of what holds what, and from that to a plan of steps.
+//!
+//! `probe` and `mountinfo::read` read /proc and /sys. The rest does no I/O.
 
-mod aside;
 mod cycles;
+mod device_number;
+mod dispositions;
 mod graph;
+mod index;
 mod mount_tree;
 pub mod mountinfo;
-mod number;
+mod moved_mounts;
 mod plan;
 pub mod probe;
-mod roots;
+mod resource;
 mod snapshot;
 mod step;
 
 pub use cycles::holders_first;
-pub use graph::{Graph, Hold, Item, Keep};
-pub use number::DeviceNumber;
-pub use plan::{Effort, Experience, Goal, Plan};
-pub use snapshot::{Backing, Device, DeviceKind, Duty, Process, Snapshot, Superblock, Swap};
-pub use step::{Key, Operation, Step, Task, Verb};
+pub use device_number::DeviceNumber;
+pub use dispositions::Keep;
+pub use graph::{Dependency, Edge, Graph, Holders, Item};
+pub use index::{MountIndex, NodeId, StepId};
+pub use plan::{Escalation, Goal, IoPath, Plan, RetryState};
+pub use resource::{Resource, ResourceKind};
+pub use snapshot::{
+    Backing, DaemonRole, Device, DeviceKind, Encryption, Process, Snapshot, Superblock, Swap,
+};
+pub use step::{Operation, ResourceKey, Step, StepKey, StepKind};
 
 /// Why `/` or `/usr` cannot be released without a pivot: "/ is on crypt luks-1". `None` on plain disks.
 pub fn why_pivot() -> std::io::Result<Option<String>> {

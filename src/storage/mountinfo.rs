@@ -12,7 +12,7 @@ pub struct Mount {
     pub parent: u32,
     /// Names the file system: the block device's number, or one that the kernel made up.
     pub filesystem: DeviceNumber,
-    /// The folder of the file system that is mounted; not `/` for a bind or a subvolume.
+    /// The directory of the file system that is mounted; not `/` for a bind or a subvolume.
     pub root: PathBuf,
     pub point: PathBuf,
     /// Of this mount alone: `rw,noexec`.

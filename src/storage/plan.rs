@@ -1,157 +1,166 @@
-//! Turns the graph, and what earlier rounds taught, into steps. No I/O.
+//! Turns the graph, and what earlier rounds found, into steps. No I/O.
+//!
+//! `tests.rs` has an example of each rule.
 
+mod break_cycles;
+mod force;
+mod io_path;
+mod moves;
+mod quiesce;
 mod release;
-mod seal;
-mod untangle;
+mod sync;
+#[cfg(test)]
+mod tests;
 
-use super::{Backing, DeviceNumber, Graph, Hold, Item, Key, Operation, Step, Task, Verb, cycles};
+pub use io_path::IoPath;
+pub use quiesce::RetainedKey;
+
+use super::{
+    Dependency, DeviceKind, DeviceNumber, Graph, Item, NodeId, Operation, ResourceKey, Step,
+    StepId, StepKey, StepKind,
+};
+use break_cycles::EarlyKill;
+use index_vec::IndexVec;
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
-use std::sync::Arc;
 
 /// How far a round goes. Up to `Everything`, each goal includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Goal {
     /// Resume, thaw and sync; release nothing.
-    Unstick,
+    Sync,
     /// Mounts, swap and loop devices, with whatever lies between them.
     Mounts,
     Multipath,
     Dm,
     Everything,
-    /// Make read-only what is left, and keep it usable.
+    /// Remount read-only what is left, and keep it usable.
     ReadOnly,
-    /// Give up releasing, and make safe what is left.
-    Seal,
+    /// Give up releasing: leave the rest clean on its disks, and wipe its keys.
+    Quiesce,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Effort {
+pub enum Escalation {
     #[default]
-    Plain,
-    /// Something is stuck: make the file systems that wait for it read-only meanwhile.
-    Protect,
-    /// A hold that we cannot see remains: end every process that serves no storage.
-    Strays,
+    None,
+    /// Something is stuck: remount read-only the file systems that wait for it.
+    RemountReadOnly,
+    /// Something is busy and /proc shows no holder: kill every process that serves no storage.
+    KillRemaining,
 }
 
-/// What earlier rounds taught.
+/// What earlier rounds found. The engine passes it on to the stage in /run/pivotdown/engine.json.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Experience {
+pub struct RetryState {
     /// Steps that are not to be run again.
-    pub spent: HashSet<Task>,
-    /// Resources whose step is slow, or failed.
-    pub troubled: HashSet<Key>,
-    /// Resources whose step made no progress for its whole time limit.
-    pub dead: HashSet<Key>,
-    /// The disks below those.
-    pub suspect_disks: HashSet<DeviceNumber>,
+    #[serde(rename = "spent")]
+    pub attempted: HashSet<StepKey>,
+    /// Resources whose release failed, or on which any step timed out or outlasted its round.
+    #[serde(rename = "troubled")]
+    pub failed: HashSet<ResourceKey>,
+    /// Resources whose step made no progress for its whole timeout.
+    #[serde(rename = "dead")]
+    pub timed_out: HashSet<ResourceKey>,
+    /// The devices that held those steps' requests, and have not drained since.
+    #[serde(rename = "suspect_disks")]
+    pub silent_devices: HashSet<DeviceNumber>,
+    /// Whether a sync of an earlier round is still running, and has not timed out.
     #[serde(skip)]
-    pub effort: Effort,
+    pub is_syncing: bool,
+    #[serde(skip)]
+    pub escalation: Escalation,
 }
 
 #[derive(Debug)]
 pub struct Plan {
-    /// Without circles.
+    /// Without cycles.
     pub graph: Graph,
-    pub steps: Vec<Step>,
-    early_ends: Vec<(usize, usize)>,
+    pub steps: IndexVec<StepId, Step>,
+    /// The volume keys that [`Goal::Quiesce`] must not wipe.
+    pub retained_keys: Vec<RetainedKey>,
+    early_kills: Vec<EarlyKill>,
 }
 
 impl Plan {
-    pub fn new(mut graph: Graph, goal: Goal, experience: &Experience) -> Self {
-        let knots = untangle::untangle(&mut graph, goal, experience);
-        let mut steps = Steps::new(&graph, experience);
+    pub fn new(mut graph: Graph, goal: Goal, retries: &RetryState) -> Self {
+        let broken = break_cycles::apply(&mut graph, goal, retries);
+        let mut draft = Draft { graph: &graph, retries, steps: IndexVec::new() };
+        let mut retained_keys = Vec::new();
         match goal {
-            Goal::ReadOnly => seal::read_only(&mut steps),
-            Goal::Seal => seal::plan(&mut steps),
-            _ => release::plan(&mut steps, goal, &knots),
+            Goal::ReadOnly => quiesce::plan_read_only(&mut draft),
+            Goal::Quiesce => retained_keys = quiesce::plan(&mut draft),
+            _ => release::plan(&mut draft, goal, &broken),
         }
-        let steps = steps.list;
-        Self { graph, steps, early_ends: knots.early_ends }
+        let steps = draft.steps;
+        Self { graph, steps, retained_keys, early_kills: broken.early_kills }
     }
 
-    pub fn task(&self, step: usize) -> Task {
-        let step = &self.steps[step];
-        Task { key: self.graph.key(step.node), verb: step.verb }
+    pub fn step_key(&self, step: &Step) -> StepKey {
+        StepKey { resource: self.graph.key(step.node), kind: step.kind }
     }
 
-    /// What stays in use while `step` runs, though its own resource has left the kernel's tables.
-    pub fn pinned_by(&self, step: usize) -> Vec<Key> {
-        let graph = &self.graph;
-        let follow = |hold| matches!(hold, Hold::Uses | Hold::ServedBy);
-        let mut below = graph.below([self.steps[step].node], follow);
-        for &(server, served) in &self.early_ends {
-            below[server] |= below[served];
-        }
-        (0..below.len()).filter(|&node| below[node]).map(|node| graph.key(node)).collect()
-    }
-}
-
-/// A plan in the making.
-struct Steps<'a> {
-    graph: &'a Graph,
-    experience: &'a Experience,
-    list: Vec<Step>,
-    /// For each node, the disks that its I/O ends on.
-    disks: Vec<Arc<[usize]>>,
-    /// For each mount, whether the walk to it passes through a network or FUSE mount.
-    is_behind_server: Vec<bool>,
-}
-
-impl<'a> Steps<'a> {
-    fn new(graph: &'a Graph, experience: &'a Experience) -> Self {
-        let is_disk = |node| graph.device(node).is_some_and(|device| device.lower.is_empty());
-        let mut is_behind_server = vec![false; graph.snapshot.mounts.len()];
-        for &index in &graph.tree.top_down {
-            is_behind_server[index] = graph.tree.parent[index].is_some_and(|parent| {
-                is_behind_server[parent] || Backing::of(&graph.snapshot.mounts[parent]).has_server()
-            });
-        }
-        let disks = gather_below(graph, is_disk);
-        Self { graph, experience, list: Vec::new(), disks, is_behind_server }
-    }
-
-    fn add(&mut self, node: usize, verb: Verb, operation: Operation) -> usize {
-        // A walk that hangs on a server must not cast doubt on a healthy disk.
-        let disks = match self.graph.nodes[node].item {
-            Item::Mount(index) if self.is_behind_server[index] => Arc::from([]),
-            _ => self.disks[node].clone(),
-        };
-        self.list.push(Step { node, verb, operation, needs: Vec::new(), after: Vec::new(), disks });
-        self.list.len() - 1
-    }
-
-    fn add_unless_spent(&mut self, node: usize, verb: Verb, operation: Operation) -> Option<usize> {
-        let task = Task { key: self.graph.key(node), verb };
-        (!self.experience.spent.contains(&task)).then(|| self.add(node, verb, operation))
-    }
-
-    fn is_dead(&self, node: usize) -> bool {
-        self.experience.dead.contains(&self.graph.key(node))
-    }
-}
-
-/// For each node, the `wanted` ones among itself and those that its data passes through.
-fn gather_below(graph: &Graph, wanted: impl Fn(usize) -> bool) -> Vec<Arc<[usize]>> {
-    let mut found: Vec<Arc<[usize]>> = vec![Arc::from([]); graph.nodes.len()];
-    for node in cycles::holders_first(graph, Hold::carries_data).into_iter().rev() {
-        let mut lower = graph.nodes[node]
-            .holds
-            .iter()
-            .filter(|edge| edge.1.carries_data())
-            .map(|edge| &found[edge.0]);
-        let own = wanted(node).then_some(node);
-        found[node] = match (own, lower.clone().nth(1)) {
-            (None, None) => lower.next().unwrap_or(&found[node]).clone(),
-            _ => {
-                let mut all: Vec<usize> =
-                    lower.flat_map(|set| set.iter().copied()).chain(own).collect();
-                all.sort_unstable();
-                all.dedup();
-                all.into()
+    /// What stays in use while a step on `node` runs, though `node` has left the kernel's tables.
+    pub fn pinned_by(&self, node: NodeId) -> Vec<ResourceKey> {
+        let follow = |kind| matches!(kind, Dependency::Uses | Dependency::ServedBy);
+        let mut pinned = self.graph.list_below(node, follow);
+        for kill in &self.early_kills {
+            if pinned.contains(&kill.served) {
+                pinned.push(kill.server);
             }
-        };
+        }
+        pinned.into_iter().map(|node| self.graph.key(node)).collect()
     }
-    found
+}
+
+/// A plan that is being built.
+struct Draft<'a> {
+    graph: &'a Graph,
+    retries: &'a RetryState,
+    steps: IndexVec<StepId, Step>,
+}
+
+impl Draft<'_> {
+    fn add(&mut self, node: NodeId, kind: StepKind, operation: Operation) -> StepId {
+        self.steps.push(Step::new(node, kind, operation))
+    }
+
+    fn add_once(&mut self, node: NodeId, kind: StepKind, operation: Operation) -> Option<StepId> {
+        let step_key = StepKey { resource: self.graph.key(node), kind };
+        (!self.retries.attempted.contains(&step_key)).then(|| self.add(node, kind, operation))
+    }
+
+    fn has_failed(&self, node: NodeId) -> bool {
+        self.retries.failed.contains(&self.graph.key(node))
+    }
+
+    fn has_timed_out(&self, node: NodeId) -> bool {
+        self.retries.timed_out.contains(&self.graph.key(node))
+    }
+
+    /// Reaches a file system through its device, if it has one.
+    fn mount_by_device(&self, node: NodeId, read_only: bool, freeze: bool) -> Option<Operation> {
+        let graph = self.graph;
+        let fstype = match graph.nodes[node].item {
+            Item::HiddenSuperblock(index) => graph.snapshot.superblocks[index].fstype,
+            Item::Filesystem(index) => &graph.snapshot.mounts[index].fstype,
+            _ => return None,
+        };
+        let device = graph.lower(node).find_map(|lower| graph.device(lower))?.clone();
+        Some(Operation::MountByDevice { device, fstype: Some(fstype.into()), read_only, freeze })
+    }
+
+    /// Whether a device may be a cache whose dirty blocks would go with the power.
+    fn may_cache_in_ram(&self, node: NodeId) -> bool {
+        let graph = self.graph;
+        let is_in_ram = |node| {
+            graph.device(node).is_some_and(|device| match device.kind {
+                // The graph has no edge to a file in a tmpfs.
+                DeviceKind::Loop { .. } => graph.lower(node).next().is_none(),
+                _ => device.is_in_ram(),
+            })
+        };
+        graph.lower(node).nth(1).is_some()
+            && graph.list_below(node, Dependency::carries_data).into_iter().any(is_in_ram)
+    }
 }

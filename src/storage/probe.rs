@@ -1,56 +1,48 @@
 //! Takes a snapshot from `/proc` and `/sys`, without touching any mounted file system.
 
 mod block;
+pub mod dm_tables;
+pub mod health;
 pub mod processes;
 
 use super::mountinfo::{self, Mount};
 use super::{Device, DeviceKind, DeviceNumber, Snapshot, Superblock, Swap};
-use nix::fcntl::{OFlag, open};
-use nix::sys::stat::Mode;
+use crate::fs::paths::OLD_ROOT;
+use crate::fs::sysfs::{attribute, names_in};
 use std::collections::{HashMap, HashSet};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::{fs, io};
 
-/// Storage and the processes that use it. `pulse` is called while that takes long.
-pub fn everything(pulse: &dyn Fn()) -> io::Result<Snapshot> {
-    let mut snapshot = storage()?;
-    snapshot.processes = processes::inspect_all(&snapshot, pulse);
-    Ok(snapshot)
-}
-
 /// A snapshot with no processes.
 pub fn storage() -> io::Result<Snapshot> {
     let mounts = mountinfo::read()?;
-    let devices = block::devices();
+    let mut devices = block::devices();
+    add_zram_backing(&mut devices);
     Ok(Snapshot {
-        swaps: swaps(&devices),
-        superblocks: superblocks(&devices),
+        swaps: swaps(&devices).into(),
+        superblocks: superblocks(&devices).into(),
         named_devices: named_devices(&mounts, &devices),
-        processes: Vec::new(),
-        mounts,
-        devices,
+        mounts: mounts.into(),
+        devices: devices.into(),
+        ..Snapshot::default()
     })
 }
 
-/// A kernel attribute without its newline, in one read; `None` once its object is gone.
-pub fn attribute(path: impl AsRef<Path>) -> Option<Vec<u8>> {
-    let file = open(path.as_ref(), OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty()).ok()?;
-    let mut buffer = [0; 4096];
-    let length = nix::unistd::read(file, &mut buffer).ok()?;
-    let value = &buffer[..length];
-    Some(value.strip_suffix(b"\n").unwrap_or(value).to_vec())
-}
-
-pub fn text_attribute(path: impl AsRef<Path>) -> Option<String> {
-    Some(String::from_utf8_lossy(&attribute(path)?).into_owned())
-}
-
-/// The names in a folder; none if it is missing.
-pub fn names_in(folder: impl AsRef<Path>) -> impl Iterator<Item = OsString> {
-    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name())
+/// zram keeps its write-back device open until it is reset, and does not list it under `slaves/`.
+fn add_zram_backing(devices: &mut [Device]) {
+    for index in 0..devices.len() {
+        let device = &devices[index];
+        let path = (device.name.starts_with("zram"))
+            .then(|| attribute(device.sysfs().join("backing_dev")).filter(|path| path != b"none"));
+        if let Some(path) = path.flatten() {
+            let backing = device_at(Path::new(OsStr::from_bytes(&path)), devices);
+            devices[index].kind = DeviceKind::Zram;
+            devices[index].lower.extend(backing);
+        }
+    }
 }
 
 fn swaps(devices: &[Device]) -> Vec<Swap> {
@@ -72,10 +64,10 @@ fn superblocks(devices: &[Device]) -> Vec<Superblock> {
         else {
             continue;
         };
-        let folder = Path::new("/sys/fs").join(fstype);
-        for name in names_in(&folder) {
+        let directory = Path::new("/sys/fs").join(fstype);
+        for name in names_in(&directory) {
             let members = if fstype == "btrfs" {
-                names_in(folder.join(name).join("devices")).collect()
+                names_in(directory.join(name).join("devices")).collect()
             } else {
                 vec![name]
             };
@@ -110,11 +102,9 @@ fn named_devices(mounts: &[Mount], devices: &[Device]) -> Vec<(DeviceNumber, Dev
 
 /// The device behind a path that the kernel remembers. The node may since have moved or gone.
 fn device_at(path: &Path, devices: &[Device]) -> Option<DeviceNumber> {
-    let in_dev = Path::new("/").join(path.strip_prefix("/oldroot").unwrap_or(path));
-    if in_dev.starts_with("/dev")
-        && let Ok(node) = fs::metadata(in_dev)
-        && node.file_type().is_block_device()
-    {
+    let in_dev = Path::new("/").join(path.strip_prefix(OLD_ROOT).unwrap_or(path));
+    let node = in_dev.starts_with("/dev").then(|| fs::metadata(in_dev).ok()).flatten();
+    if let Some(node) = node.filter(|node| node.file_type().is_block_device()) {
         return Some(DeviceNumber::from_raw(node.rdev()));
     }
     let name = path.file_name()?.as_bytes();

@@ -1,7 +1,9 @@
 //! The machine's storage and those who use it, at one moment, as plain data.
 
-use super::DeviceNumber;
+use super::index::{DeviceIndex, MountIndex, ProcessIndex, SuperblockIndex, SwapIndex};
 use super::mountinfo::Mount;
+use super::{DeviceNumber, ResourceKind};
+use index_vec::IndexVec;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -9,13 +11,13 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
-    pub mounts: Vec<Mount>,
-    pub swaps: Vec<Swap>,
-    pub devices: Vec<Device>,
-    pub superblocks: Vec<Superblock>,
+    pub mounts: IndexVec<MountIndex, Mount>,
+    pub swaps: IndexVec<SwapIndex, Swap>,
+    pub devices: IndexVec<DeviceIndex, Device>,
+    pub superblocks: IndexVec<SuperblockIndex, Superblock>,
     /// File system and device, where the mount table names the device by a path alone.
     pub named_devices: Vec<(DeviceNumber, DeviceNumber)>,
-    pub processes: Vec<Process>,
+    pub processes: IndexVec<ProcessIndex, Process>,
 }
 
 #[derive(Clone, Debug)]
@@ -54,10 +56,13 @@ pub enum DeviceKind {
         name: OsString,
         uuid: String,
         suspended: bool,
+        encryption: Encryption,
     },
     /// `container` is the array whose mdmon keeps this one's IMSM or DDF metadata.
     Md {
         container: Option<String>,
+        /// A resync, a recovery, a check or a reshape is running.
+        resyncing: bool,
     },
     Loop {
         file: PathBuf,
@@ -66,6 +71,44 @@ pub enum DeviceKind {
         server: Option<i32>,
     },
     Bcache,
+    /// A zram device that holds a write-back device open. One without is a `Disk`.
+    Zram,
+}
+
+/// Whether a dm table has a `crypt` target, and so a volume key in the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Encryption {
+    Yes,
+    No,
+    /// The mapping's UUID does not tell, and its table was not read.
+    Unknown,
+}
+
+impl Encryption {
+    /// What the UUID tells. cryptsetup's helper devices (`CRYPT-SUBDEV-`) can be either.
+    pub fn by_uuid(uuid: &str) -> Self {
+        match kind_by_uuid(uuid) {
+            ResourceKind::Crypt => Self::Yes,
+            ResourceKind::Dm => Self::Unknown,
+            _ if uuid.starts_with("CRYPT-SUBDEV-") => Self::Unknown,
+            _ => Self::No,
+        }
+    }
+}
+
+fn kind_by_uuid(uuid: &str) -> ResourceKind {
+    let prefixes = [
+        ("CRYPT-INTEGRITY-", ResourceKind::Integrity),
+        ("CRYPT-SUBDEV-", ResourceKind::Integrity),
+        ("CRYPT-VERITY-", ResourceKind::Verity),
+        ("CRYPT-", ResourceKind::Crypt),
+        ("LVM-", ResourceKind::Lvm),
+        ("mpath-", ResourceKind::Multipath),
+    ];
+    prefixes
+        .into_iter()
+        .find(|(prefix, _)| uuid.starts_with(prefix))
+        .map_or(ResourceKind::Dm, |found| found.1)
 }
 
 impl Device {
@@ -91,34 +134,57 @@ impl Device {
         matches!(self.kind, DeviceKind::Dm { suspended: true, .. })
     }
 
-    pub fn is_multipath(&self) -> bool {
-        self.kind_name() == "multipath"
+    /// Whether cryptsetup has opened it on the hardware encryption of a self-encrypting drive.
+    pub fn is_opal(&self) -> bool {
+        matches!(&self.kind, DeviceKind::Dm { uuid, .. } if uuid.starts_with("CRYPT-LUKS2-OPAL-"))
     }
 
-    /// For dm this goes by the UUID, which any user may read, and not by the table.
-    pub fn kind_name(&self) -> &'static str {
+    pub fn is_multipath(&self) -> bool {
+        self.resource_kind() == ResourceKind::Multipath
+    }
+
+    /// Whether it is a physical or a network disk, with no block device below it.
+    pub fn is_disk(&self) -> bool {
+        matches!(self.kind, DeviceKind::Disk) || self.is_remote()
+    }
+
+    pub fn is_dm(&self) -> bool {
+        matches!(self.kind, DeviceKind::Dm { .. })
+    }
+
+    /// Whether its contents go with the power: brd and zram.
+    pub fn is_in_ram(&self) -> bool {
+        self.name.starts_with("ram") || self.name.starts_with("zram")
+    }
+
+    pub fn encryption(&self) -> Encryption {
+        match self.kind {
+            DeviceKind::Dm { encryption, .. } => encryption,
+            _ => Encryption::No,
+        }
+    }
+
+    /// Whether it maps the range that `cryptsetup reencrypt` is rewriting. Being suspended is that
+    /// range's only lock (`reencrypt_step` in cryptsetup's luks2_reencrypt.c).
+    pub fn is_reencryption_hot_zone(&self) -> bool {
+        let DeviceKind::Dm { name, .. } = &self.kind else { return false };
+        ["-hotzone-forward", "-hotzone-backward"]
+            .iter()
+            .any(|suffix| name.as_encoded_bytes().ends_with(suffix.as_bytes()))
+    }
+
+    pub fn resource_kind(&self) -> ResourceKind {
         match &self.kind {
-            DeviceKind::Disk => "disk",
-            DeviceKind::RemoteDisk => "remote-disk",
-            DeviceKind::Partition => "partition",
-            DeviceKind::Dm { uuid, .. } => {
-                let prefixes = [
-                    ("CRYPT-INTEGRITY-", "integrity"),
-                    ("CRYPT-SUBDEV-", "integrity"),
-                    ("CRYPT-VERITY-", "verity"),
-                    ("CRYPT-", "crypt"),
-                    ("LVM-", "lvm"),
-                    ("mpath-", "multipath"),
-                ];
-                prefixes
-                    .iter()
-                    .find(|(prefix, _)| uuid.starts_with(prefix))
-                    .map_or("dm", |found| found.1)
-            }
-            DeviceKind::Md { .. } => "md",
-            DeviceKind::Loop { .. } => "loop",
-            DeviceKind::Nbd { .. } => "nbd",
-            DeviceKind::Bcache => "bcache",
+            DeviceKind::Disk => ResourceKind::Disk,
+            DeviceKind::RemoteDisk => ResourceKind::RemoteDisk,
+            DeviceKind::Partition => ResourceKind::Partition,
+            DeviceKind::Dm { encryption: Encryption::Yes, .. } => ResourceKind::Crypt,
+            DeviceKind::Dm { uuid, .. } => kind_by_uuid(uuid),
+            DeviceKind::Md { .. } => ResourceKind::Md,
+            DeviceKind::Loop { .. } => ResourceKind::Loop,
+            DeviceKind::Nbd { .. } => ResourceKind::Nbd,
+            DeviceKind::Bcache => ResourceKind::Bcache,
+            DeviceKind::Zram => ResourceKind::Zram,
         }
     }
 }
@@ -128,19 +194,30 @@ pub struct Process {
     pub pid: i32,
     /// Escaped.
     pub name: String,
-    /// It asked to outlive the final kill: by `@`, its cgroup, or `sendsigs.omit.d`.
+    /// The process asked to outlive the final kill: by `@`, its cgroup, or `sendsigs.omit.d`.
     pub spared: bool,
-    pub duty: Option<Duty>,
-    /// The mounts on which it has its executable, cwd, root, a descriptor or a mapping.
+    pub role: Option<DaemonRole>,
+    /// The process has a socket, pipe or device open, through which it could be serving a disk.
+    pub may_serve: bool,
+    /// The process has /dev/mapper/control open, so a mapping may be suspended on its behalf.
+    pub controls_dm: bool,
+    /// The mounts on which it has its executable, cwd, root, a descriptor or an mmap(2).
     pub mounts: BTreeSet<u32>,
-    /// The file systems that it holds by a mapping or through its own mount namespace.
+    /// The file systems that it holds by an mmap(2) or through its own mount namespace.
     pub filesystems: BTreeSet<DeviceNumber>,
     pub devices: BTreeSet<DeviceNumber>,
 }
 
+impl Process {
+    /// Whether it could be serving a disk, though we do not know it as a storage daemon.
+    pub fn may_serve_unseen(&self) -> bool {
+        self.may_serve && self.role.is_none()
+    }
+}
+
 /// How a process keeps storage working.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Duty {
+pub enum DaemonRole {
     Fuse,
     Nbd,
     Mdmon,
@@ -148,7 +225,7 @@ pub enum Duty {
     Transport,
 }
 
-/// What stands behind a mount.
+/// Where the data of a mount is kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
     /// Nothing that outlives the power: tmpfs, proc, autofs.
@@ -158,6 +235,8 @@ pub enum Backing {
     Layers,
     Network,
     Fuse,
+    /// A type that we do not know, with no block device: a vendor's cluster file system, perhaps.
+    Unknown,
 }
 
 impl Backing {
@@ -171,11 +250,17 @@ impl Backing {
             "bcachefs" | "btrfs" | "jffs2" | "ubifs" | "zfs" => Self::Block,
             _ if !mount.filesystem.is_anonymous() => Self::Block,
             "aufs" | "ecryptfs" | "erofs" | "overlay" => Self::Layers,
-            _ => Self::Memory,
+            "apparmorfs" | "autofs" | "binder" | "binfmt_misc" | "bpf" | "cgroup" | "cgroup2"
+            | "configfs" | "cpuset" | "debugfs" | "devpts" | "devtmpfs" | "efivarfs"
+            | "functionfs" | "fusectl" | "gadgetfs" | "hugetlbfs" | "mqueue" | "nfsd" | "nsfs"
+            | "ocfs2_dlmfs" | "openpromfs" | "pidfs" | "proc" | "pstore" | "ramfs" | "resctrl"
+            | "rootfs" | "rpc_pipefs" | "s390_hypfs" | "securityfs" | "selinuxfs" | "smackfs"
+            | "spufs" | "sysfs" | "tmpfs" | "tracefs" | "xenfs" => Self::Memory,
+            _ => Self::Unknown,
         }
     }
 
-    /// Whether even a walk through it waits for an answer from outside the kernel.
+    /// Whether even a path lookup through it waits for an answer from outside the kernel.
     pub fn has_server(self) -> bool {
         matches!(self, Self::Network | Self::Fuse)
     }

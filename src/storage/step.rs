@@ -1,99 +1,154 @@
 //! The steps that a plan is made of.
+//!
+//! [`ResourceKey`], [`StepKind`] and [`StepKey`] are stored in /run/pivotdown/engine.json, which the
+//! engine leaves for the stage, under the names that serde gives them here.
 
-use super::{Device, DeviceNumber};
+use super::{Device, DeviceNumber, NodeId, StepId};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 /// Names a resource from one snapshot to the next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Key {
+pub enum ResourceKey {
     Mount(u32),
     Filesystem(DeviceNumber),
-    Hidden(DeviceNumber),
+    #[serde(rename = "Hidden")]
+    Detached(DeviceNumber),
     Swap(OsString),
     Device(DeviceNumber),
     Process(i32),
+    AllFilesystems,
 }
 
+/// The purpose of a step. A resource has at most one step of each in a plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Verb {
-    /// Take the resource away. Tried until it is gone; every other verb is tried once.
+pub enum StepKind {
+    /// Remove the resource. Planned in every round until it is gone.
     Release,
     /// Take it away though it does not answer.
     Force,
-    Unstick,
-    Settle,
+    #[serde(rename = "Unstick")]
+    Resume,
+    #[serde(rename = "Settle")]
+    Sync,
+    StopResync,
     Move,
-    Protect,
-    Cut,
-    Seal,
+    #[serde(rename = "Protect")]
+    RemountReadOnly,
+    FailQueuedIo,
+    #[serde(rename = "Cut")]
+    Disconnect,
+    /// Leave what cannot be released clean on its disks.
+    #[serde(rename = "Seal")]
+    Quiesce,
+    Suspend,
+    WipeKey,
 }
 
+/// Names a step from one plan to the next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Task {
-    pub key: Key,
-    pub verb: Verb,
+pub struct StepKey {
+    #[serde(rename = "key")]
+    pub resource: ResourceKey,
+    #[serde(rename = "verb")]
+    pub kind: StepKind,
 }
 
+/// What a worker does for a step, with all that it needs to know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operation {
     /// Only passes on the order of the steps around it.
     Nothing,
-    /// Resume a dm device, and end a multipath map's queueing.
-    Unstick(Device),
-    /// Thaw a file system and write its data out.
-    Settle(PathBuf),
+    /// Resume a dm device with the table that is live.
+    Resume(Device),
+    /// Freeze an md array's resync, recovery, check or reshape at its checkpoint.
+    StopResync(Device),
+    /// Thaw a file system, stop its background work, and call syncfs(2).
+    Sync {
+        point: PathBuf,
+        fstype: String,
+    },
+    /// sync(2).
+    SyncAll,
+    /// fsync(2) on a block device.
+    Flush(Device),
     /// Take a mount off its parent, so that the parent need not wait for it.
     Move {
         from: PathBuf,
         to: PathBuf,
     },
     Unmount(PathBuf),
-    /// Take away a subtree that is only memory, in use or not.
+    /// Unmount lazily a subtree that is only memory, in use or not.
     Detach(PathBuf),
     /// Fail what waits on a dead server, and take its subtree away.
     ForceUnmount {
         point: PathBuf,
-        /// Its own, and those in the subtree that come from the same address.
+        /// The mount's file system, and those in its subtree that come from the same address.
         filesystems: Vec<DeviceNumber>,
     },
-    /// Make a file system read-only. With `freeze`, freeze it if writers forbid that.
-    Protect {
+    /// Sync, then remount read-only. With `freeze`, freeze it if writers forbid the remount.
+    RemountReadOnly {
         point: PathBuf,
+        fstype: String,
         freeze: bool,
     },
-    /// Mount a file system that no safe path leads to again, to thaw and sync it and perhaps make it read-only.
-    Reclaim {
+    /// Reach a file system that no safe path leads to by mounting its device again, and sync it.
+    MountByDevice {
         device: Device,
-        fstype: String,
-        protect: bool,
+        /// `None` tries every type: something has claimed the device, and we cannot see what.
+        fstype: Option<String>,
+        /// Remount it read-only too, or with `freeze` as above.
+        read_only: bool,
+        freeze: bool,
     },
     Swapoff(PathBuf),
-    /// SIGTERM, then SIGKILL. A `patient` end never comes to SIGKILL: a server may be flushing.
-    End {
+    /// SIGTERM, then SIGKILL. A `graceful` one never comes to SIGKILL: it may be writing out.
+    Kill {
         pid: i32,
-        patient: bool,
+        graceful: bool,
     },
     /// Take a device apart, or for a plain one, see that nothing holds it.
-    Remove(Device),
-    /// Fail the I/O that waits on a dead disk.
-    Cut(Device),
-    /// The best for a device that stays: flush it, mark an array clean, wipe a key.
-    Seal(Device),
+    Remove {
+        device: Device,
+        /// If it is a cache, empty it first: its dirty blocks may lie on a RAM disk.
+        write_back: bool,
+    },
+    /// Flush a device that stays, and mark an array clean.
+    Quiesce {
+        device: Device,
+        write_back: bool,
+        /// An array's members are about to lose their keys, so it must take no further write.
+        block_writes: bool,
+    },
+    /// Hold back all I/O of a dm-crypt mapping.
+    Suspend(Device),
+    WipeKey(Device),
+    /// If a multipath map has no path or a thin pool no space, fail the requests that it queues.
+    FailQueuedIo {
+        device: Device,
+        /// Do so even though a daemon that could repair it is running.
+        is_past_step_timeout: bool,
+    },
+    /// If an nbd device fails a new request, fail those that it still holds.
+    FailIfClosed(Device),
+    /// Drop a network disk whose transport is down, which fails the requests that wait for it.
+    Disconnect(Device),
 }
 
 #[derive(Clone, Debug)]
 pub struct Step {
-    /// The graph's node that it works on.
-    pub node: usize,
-    pub verb: Verb,
+    pub node: NodeId,
+    pub kind: StepKind,
     pub operation: Operation,
     /// Steps that must have succeeded.
-    pub needs: Vec<usize>,
+    pub needs: Vec<StepId>,
     /// Steps that must have ended, well or not.
-    pub after: Vec<usize>,
-    /// The nodes of the disks that its I/O ends on.
-    pub disks: Arc<[usize]>,
+    pub after: Vec<StepId>,
+}
+
+impl Step {
+    pub fn new(node: NodeId, kind: StepKind, operation: Operation) -> Self {
+        Self { node, kind, operation, needs: Vec::new(), after: Vec::new() }
+    }
 }

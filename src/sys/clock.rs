@@ -1,4 +1,4 @@
-//! Sleeping until a clock reaches a time, or until a signal comes.
+//! Waiting: for a condition, for a clock to reach a time, or for a signal.
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -8,9 +8,28 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-/// Holds signals back from the process, for good, and hands them to [`Sleeper::sleep_until`].
+/// CLOCK_MONOTONIC, which every process and the journal share.
+pub fn since_boot() -> Duration {
+    let now = nix::time::clock_gettime(nix::time::ClockId::CLOCK_MONOTONIC);
+    now.map(Duration::from).unwrap_or_default()
+}
+
+/// Polls `condition`, and returns whether it came to hold within `limit`.
+pub fn wait_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    let started = Instant::now();
+    while !condition() {
+        let waited = started.elapsed();
+        if waited >= limit {
+            return false;
+        }
+        std::thread::sleep((waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(50)));
+    }
+    true
+}
+
+/// Blocks signals for the rest of the process, and reads them from a signalfd(2) instead.
 pub struct Sleeper(SignalFd);
 
 impl Sleeper {
@@ -39,11 +58,11 @@ impl Sleeper {
     /// A signal that has come, without waiting for one.
     pub fn signal(&self) -> nix::Result<Option<Signal>> {
         let signal = self.0.read_signal()?;
-        signal.map(|signal| Signal::try_from(signal.ssi_signo.cast_signed())).transpose()
+        signal.map(|signal| Signal::try_from(signal.ssi_signo as i32)).transpose()
     }
 }
 
-/// Lets `command` be interrupted and ended, though a [`Sleeper`] holds those signals back here.
+/// Unblocks in `command` the signals that a [`Sleeper`] blocks here: the mask survives exec.
 pub fn let_signals_reach(command: &mut Command) -> &mut Command {
     let signals: SigSet = [Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM].into_iter().collect();
     // SAFETY: the closure makes one async-signal-safe call, and allocates nothing.

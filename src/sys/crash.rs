@@ -1,18 +1,19 @@
-//! Turns a crash of PID 1, which would panic the kernel, into the final action.
+//! Turns a crash of PID 1 into a reboot or a power off. If PID 1 died, the kernel would panic.
 
 use super::process::exit;
+use crate::tolerate::Tolerate;
 use libc::{c_int, c_void, siginfo_t};
 use nix::sys::reboot::RebootMode;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use std::sync::atomic::{AtomicI32, Ordering};
 
-static GUARDED: AtomicI32 = AtomicI32::new(0);
-static MODE: AtomicI32 = AtomicI32::new(0);
+static HANDLING_PID: AtomicI32 = AtomicI32::new(0);
+static REBOOT_MODE: AtomicI32 = AtomicI32::new(0);
 
-/// From now on a fault in this process ends in `mode`. One in a child ends that child.
-pub fn end_in(mode: RebootMode) {
-    GUARDED.store(nix::unistd::getpid().as_raw(), Ordering::Relaxed);
-    MODE.store(mode as c_int, Ordering::Relaxed);
+/// From now on a crash of this process syncs and calls reboot(2) with `mode`. A child just exits.
+pub fn install_handler(mode: RebootMode) {
+    HANDLING_PID.store(nix::unistd::getpid().as_raw(), Ordering::Relaxed);
+    REBOOT_MODE.store(mode as c_int, Ordering::Relaxed);
     let action = SigAction::new(
         SigHandler::SigAction(on_fault),
         SaFlags::SA_ONSTACK | SaFlags::SA_RESTART,
@@ -28,14 +29,14 @@ pub fn end_in(mode: RebootMode) {
         Signal::SIGSYS,
     ] {
         // SAFETY: the handler makes only async-signal-safe calls.
-        let _ = unsafe { sigaction(signal, &action) };
+        unsafe { sigaction(signal, &action) }.tolerate("set the crash handler");
     }
 }
 
 extern "C" fn on_fault(signal: c_int, info: *mut siginfo_t, _: *mut c_void) {
     const SYNC_SECONDS: u32 = 10;
     let own = nix::unistd::getpid().as_raw();
-    if own != GUARDED.load(Ordering::Relaxed) {
+    if own != HANDLING_PID.load(Ordering::Relaxed) {
         exit(128 + signal);
     }
     // SAFETY: the kernel passes a valid `info`, with a sender whenever the code is not positive.
@@ -50,7 +51,7 @@ extern "C" fn on_fault(signal: c_int, info: *mut siginfo_t, _: *mut c_void) {
             exit(0);
         }
         libc::sleep(SYNC_SECONDS);
-        libc::reboot(MODE.load(Ordering::Relaxed));
+        libc::reboot(REBOOT_MODE.load(Ordering::Relaxed));
         libc::reboot(libc::RB_AUTOBOOT);
     }
     exit(1)

@@ -1,12 +1,16 @@
-//! Typed wrappers of system calls and ioctls: the only `unsafe` code.
+//! Safe wrappers of system calls and ioctls: the only `unsafe` code.
 
-pub mod acl;
+pub mod btrfs;
 pub mod child;
 pub mod clock;
-pub mod control;
 pub mod crash;
 pub mod dm;
-pub mod files;
+pub mod heap;
+pub mod ioctl;
 pub mod isolate;
-pub mod keys;
+pub mod keyctl;
+pub mod lease;
+pub mod memory;
 pub mod process;
+pub mod xattr;
+pub mod xen;

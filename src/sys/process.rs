@@ -1,23 +1,44 @@
 //! Forks, signals, and the few calls that nix lacks.
 
+use super::clock::wait_until;
+use crate::tolerate::Tolerate;
 use nix::NixPath;
 use nix::errno::Errno;
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{SigHandler, SigSet, Signal};
 use nix::unistd::{ForkResult, Pid};
 use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::time::Duration;
 
-/// The `oom_score_adj` of our processes. With no victim at all, the kernel would panic.
-pub const LAST_VICTIM: &str = "-999";
+/// The `oom_score_adj` of our processes, so that the OOM killer takes them last.
+/// At -1000 it could not take them at all, and with no process to kill the kernel panics.
+pub const OOM_SCORE_ADJ: &str = "-999";
 
-/// Runs `work` in a copy of this process, which must have no other thread.
+/// Runs `work` in a child process, which then exits.
+///
+/// Fails with EDEADLK if this process has another thread: a lock that it held at the fork would
+/// stay locked in the child for ever.
 pub fn fork(work: impl FnOnce()) -> nix::Result<Pid> {
-    // SAFETY: with one thread no lock is held across the fork, and the child never returns.
+    // The kernel still counts a thread for a moment after it has been joined.
+    const THREAD_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
+    // Rust's test harness always has threads. glibc's fork(2) keeps malloc usable for those tests.
+    if !cfg!(test) && !wait_until(THREAD_EXIT_TIMEOUT, is_single_threaded) {
+        return Err(Errno::EDEADLK);
+    }
+    // SAFETY: there is one thread, so no lock is held across the fork. The child never returns.
     match unsafe { nix::unistd::fork() }? {
         ForkResult::Parent { child } => Ok(child),
         ForkResult::Child => exit(catch_unwind(AssertUnwindSafe(work)).is_err().into()),
     }
+}
+
+fn is_single_threaded() -> bool {
+    // This unshare(2) does nothing in a process with one thread, and fails in any other. A seccomp
+    // filter may forbid it, and then /proc tells: `task` has two links, and one for each thread.
+    unshare(CloneFlags::CLONE_THREAD).is_ok()
+        || nix::sys::stat::stat("/proc/self/task").is_ok_and(|tasks| tasks.st_nlink == 3)
 }
 
 /// Ends the process without running anything that its parent registered.
@@ -26,37 +47,42 @@ pub fn exit(status: i32) -> ! {
     unsafe { libc::_exit(status) }
 }
 
-pub fn ignore(signal: Signal, ignored: bool) {
-    let handler = if ignored { SigHandler::SigIgn } else { SigHandler::SigDfl };
-    // SAFETY: neither disposition runs code of ours.
-    let _ = unsafe { nix::sys::signal::signal(signal, handler) };
+pub fn ignore_signal(signal: Signal) {
+    // SAFETY: this disposition runs no code of ours.
+    unsafe { nix::sys::signal::signal(signal, SigHandler::SigIgn) }.tolerate("ignore a signal");
+}
+
+pub fn reset_signal(signal: Signal) {
+    // SAFETY: this disposition runs no code of ours.
+    unsafe { nix::sys::signal::signal(signal, SigHandler::SigDfl) }.tolerate("reset a signal");
 }
 
 /// Unblocks every signal and gives each its default action.
 pub fn reset_signals() {
-    Signal::iterator().for_each(|signal| ignore(signal, false));
-    let _ = SigSet::empty().thread_set_mask();
+    let can_be_changed = |signal: &Signal| !matches!(signal, Signal::SIGKILL | Signal::SIGSTOP);
+    Signal::iterator().filter(can_be_changed).for_each(reset_signal);
+    SigSet::empty().thread_set_mask().tolerate("unblock signals");
 }
 
-/// Closes what the init left open, which would keep its file systems busy.
+/// Closes `descriptor` if it was inherited, and is not standard input, output or error.
 ///
-/// Call it before this process opens anything that it keeps.
-pub fn close_inherited(descriptors: impl IntoIterator<Item = i32>) {
-    for descriptor in descriptors.into_iter().filter(|&descriptor| descriptor > 2) {
-        // SAFETY: nothing in this process owns a descriptor yet.
+/// What has survived execve(2) lacks `FD_CLOEXEC`. All that this program opens has that flag, so
+/// no descriptor that a `File` owns is closed.
+pub fn close_if_inherited(descriptor: i32) {
+    // SAFETY: F_GETFD changes nothing, and only fails for a number that is not open.
+    if descriptor > 2 && unsafe { libc::fcntl(descriptor, libc::F_GETFD) } == 0 {
+        // SAFETY: it lacks FD_CLOEXEC, so nothing in this process owns it.
         unsafe { libc::close(descriptor) };
     }
 }
 
-pub fn extended_attribute(path: &Path, name: &CStr) -> Option<Vec<u8>> {
-    let mut value = [0_u8; 64];
-    let length = path.with_nix_path(|path| {
-        // SAFETY: both strings end in NUL, and the kernel writes at most `value.len()` bytes.
-        unsafe {
-            libc::getxattr(path.as_ptr(), name.as_ptr(), value.as_mut_ptr().cast(), value.len())
-        }
-    });
-    Some(value.get(..usize::try_from(length.ok()?).ok()?)?.to_vec())
+/// kcmp(2). It takes neither process's memory lock, so it cannot hang with them.
+pub fn same_address_space(one: i32, other: i32) -> nix::Result<bool> {
+    const KCMP_VM: libc::c_long = 1;
+    let [one, other, unused] = [one, other, 0].map(libc::c_long::from);
+    // SAFETY: this comparison takes no pointer.
+    let order = unsafe { libc::syscall(libc::SYS_kcmp, one, other, KCMP_VM, unused, unused) };
+    Errno::result(order).map(|order| order == 0)
 }
 
 pub fn swapoff(path: &Path) -> nix::Result<()> {
@@ -77,4 +103,39 @@ pub fn reboot_with(parameter: &CStr) -> Errno {
         )
     };
     Errno::last()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use nix::sys::wait::{WaitStatus, waitpid};
+    use std::os::fd::{AsRawFd, IntoRawFd};
+
+    #[track_caller]
+    fn assert_in_child(holds: impl FnOnce() -> bool) {
+        let child = fork(|| exit(if holds() { 7 } else { 0 })).unwrap();
+        assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 7)));
+    }
+
+    #[test]
+    fn a_second_thread_is_noticed() {
+        let (sender, receiver) = std::sync::mpsc::channel::<()>();
+        let thread = std::thread::spawn(move || receiver.recv());
+        assert!(!is_single_threaded());
+        assert_in_child(is_single_threaded);
+        drop(sender);
+        assert!(thread.join().is_ok());
+    }
+
+    #[test]
+    fn only_a_descriptor_that_would_survive_exec_is_closed() {
+        assert_in_child(|| {
+            let owned = std::fs::File::open("/dev/null").unwrap();
+            let inherited = nix::unistd::dup(&owned).unwrap().into_raw_fd();
+            let descriptors = [owned.as_raw_fd(), inherited];
+            descriptors.into_iter().for_each(close_if_inherited);
+            descriptors.map(|it| Path::new(&format!("/proc/self/fd/{it}")).exists())
+                == [true, false]
+        });
+    }
 }

@@ -1,24 +1,34 @@
-//! The machine that we run on.
+//! The real [`Machine`]: /proc, /sys and worker processes.
 
-use super::machine::{Event, JobId, Machine};
+use super::machine::{Event, JobId, Machine, Round};
 use super::workers::Workers;
-use crate::storage::probe::{self, text_attribute};
-use crate::storage::{Device, Plan, Snapshot};
+use crate::fs::sysfs::text_attribute;
+use crate::storage::probe;
+use crate::storage::probe::dm_tables::DmTables;
+use crate::storage::probe::health::{self, Counters, Health};
+use crate::storage::probe::processes::{self, Status};
+use crate::storage::{Backing, Device, Operation, Snapshot};
 use std::io;
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub struct Kernel<'a> {
     /// Processes to leave alone, besides those that ask for it.
     pub spared: Vec<i32>,
-    pulse: &'a dyn Fn(),
+    heartbeat: &'a dyn Fn(),
     origin: Instant,
     workers: Workers,
+    dm_tables: DmTables,
 }
 
 impl<'a> Kernel<'a> {
-    pub fn new(pulse: &'a dyn Fn()) -> Self {
-        Self { spared: Vec::new(), pulse, origin: Instant::now(), workers: Workers::new() }
+    pub fn new(heartbeat: &'a dyn Fn()) -> Self {
+        Self {
+            spared: Vec::new(),
+            heartbeat,
+            origin: Instant::now(),
+            workers: Workers::new(),
+            dm_tables: DmTables::default(),
+        }
     }
 }
 
@@ -27,19 +37,25 @@ impl Machine for Kernel<'_> {
         self.origin.elapsed()
     }
 
-    fn look(&mut self, with_processes: bool) -> io::Result<Snapshot> {
-        if !with_processes {
-            return probe::storage();
+    fn snapshot(&mut self, with_processes: bool) -> io::Result<Snapshot> {
+        let mut snapshot = probe::storage()?;
+        self.dm_tables.fill_in(&mut snapshot, self.heartbeat);
+        // A process may own a suspension, and a FUSE sync shows its progress only in its daemon.
+        let processes_matter = || {
+            snapshot.devices.iter().any(Device::is_suspended)
+                || snapshot.mounts.iter().any(|mount| Backing::of(mount) == Backing::Fuse)
+        };
+        if with_processes || processes_matter() {
+            snapshot.processes = processes::inspect_all(&snapshot, self.heartbeat).into();
         }
-        let mut snapshot = probe::everything(self.pulse)?;
         for process in &mut snapshot.processes {
             process.spared |= self.spared.contains(&process.pid);
         }
         Ok(snapshot)
     }
 
-    fn begin_round(&mut self, plan: Rc<Plan>, first: JobId) {
-        self.workers.begin_round(plan, first);
+    fn begin_round(&mut self, round: &Round) {
+        self.workers.begin_round(round);
     }
 
     fn submit(&mut self, job: JobId) {
@@ -50,28 +66,44 @@ impl Machine for Kernel<'_> {
         self.workers.end_round()
     }
 
+    fn start_alone(&mut self, job: JobId, operation: &Operation) {
+        self.workers.start_alone(job, operation);
+    }
+
     fn wait(&mut self, limit: Duration) -> Vec<Event> {
         self.workers.wait(limit)
     }
 
-    fn abandon(&mut self, job: JobId) {
-        self.workers.abandon(job);
+    fn interrupt(&mut self, job: JobId) {
+        self.workers.interrupt(job);
+    }
+
+    fn worker(&self, job: JobId) -> Option<i32> {
+        self.workers.worker_of(job).map(|worker| worker.as_raw())
+    }
+
+    fn kernel_stack(&self, pid: i32) -> Vec<String> {
+        processes::kernel_stack(pid)
+    }
+
+    fn cpu_time(&mut self, pid: i32) -> Option<u64> {
+        Status::read(pid).map(|status| status.cpu_time)
     }
 
     fn unwritten(&mut self) -> u64 {
         unwritten(&text_attribute("/proc/meminfo").unwrap_or_default())
     }
 
-    fn writes(&mut self, disk: &Device) -> Option<u64> {
-        text_attribute(disk.sysfs().join("queue/iostats")).filter(|counts| counts != "0")?;
-        let counts = text_attribute(disk.sysfs().join("stat"))?;
-        // Writes, discards and flushes. Some drivers count nothing, whatever they are set to.
-        let count = |field| counts.split_ascii_whitespace().nth(field)?.parse::<u64>().ok();
-        Some([4, 11, 15].into_iter().filter_map(count).sum()).filter(|&sum| sum > 0)
+    fn health(&mut self, device: &Device) -> Health {
+        health::health(device)
     }
 
-    fn pulse(&self) {
-        (self.pulse)();
+    fn counters(&mut self, device: &Device) -> Option<Counters> {
+        health::counters(device)
+    }
+
+    fn heartbeat(&self) {
+        (self.heartbeat)();
     }
 }
 

@@ -1,36 +1,43 @@
 //! Hands out the steps of a plan as those before them end.
 
-use crate::storage::Step;
+use crate::storage::{Step, StepId};
+use index_vec::{IndexVec, index_vec};
 use std::collections::VecDeque;
 
 pub struct Order {
     /// For each step, how many must still end before it.
-    waiting: Vec<usize>,
+    waiting: IndexVec<StepId, usize>,
     /// Whether a step that it needs has failed.
-    doomed: Vec<bool>,
-    /// For each step, those that wait for it, and whether they need it to succeed.
-    followers: Vec<Vec<(usize, bool)>>,
-    ready: VecDeque<usize>,
+    skipped: IndexVec<StepId, bool>,
+    followers: IndexVec<StepId, Vec<Follower>>,
+    ready: VecDeque<StepId>,
+}
+
+#[derive(Clone)]
+struct Follower {
+    step: StepId,
+    needs_success: bool,
 }
 
 impl Order {
-    pub fn new(steps: &[Step]) -> Self {
-        let mut followers = vec![Vec::new(); steps.len()];
-        for (index, step) in steps.iter().enumerate() {
-            step.needs.iter().for_each(|&earlier| followers[earlier].push((index, true)));
-            step.after.iter().for_each(|&earlier| followers[earlier].push((index, false)));
+    pub fn new(steps: &IndexVec<StepId, Step>) -> Self {
+        let mut followers: IndexVec<StepId, _> = index_vec![Vec::new(); steps.len()];
+        for (step, Step { needs, after, .. }) in steps.iter_enumerated() {
+            for (earlier, needs_success) in [(needs, true), (after, false)] {
+                earlier.iter().for_each(|&it| followers[it].push(Follower { step, needs_success }));
+            }
         }
-        let waiting: Vec<usize> =
+        let waiting: IndexVec<StepId, usize> =
             steps.iter().map(|step| step.needs.len() + step.after.len()).collect();
-        let ready = (0..steps.len()).filter(|&step| waiting[step] == 0).collect();
-        Self { waiting, doomed: vec![false; steps.len()], followers, ready }
+        let ready = steps.indices().filter(|&step| waiting[step] == 0).collect();
+        Self { waiting, skipped: index_vec![false; steps.len()], followers, ready }
     }
 
     /// A step that may start now.
-    pub fn next(&mut self) -> Option<usize> {
+    pub fn next(&mut self) -> Option<StepId> {
         loop {
             let step = self.ready.pop_front()?;
-            if !self.doomed[step] {
+            if !self.skipped[step] {
                 return Some(step);
             }
             self.end(step, false);
@@ -38,12 +45,12 @@ impl Order {
     }
 
     /// Only the first end of a step counts.
-    pub fn end(&mut self, step: usize, succeeded: bool) {
-        for (follower, needs_success) in std::mem::take(&mut self.followers[step]) {
-            self.doomed[follower] |= needs_success && !succeeded;
-            self.waiting[follower] -= 1;
-            if self.waiting[follower] == 0 {
-                self.ready.push_back(follower);
+    pub fn end(&mut self, ended: StepId, succeeded: bool) {
+        for Follower { step, needs_success } in std::mem::take(&mut self.followers[ended]) {
+            self.skipped[step] |= needs_success && !succeeded;
+            self.waiting[step] -= 1;
+            if self.waiting[step] == 0 {
+                self.ready.push_back(step);
             }
         }
     }

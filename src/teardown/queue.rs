@@ -1,6 +1,7 @@
-//! A pipe of job numbers that any number of workers draw from.
+//! A pipe of job numbers that any number of workers read from.
 
 use super::machine::JobId;
+use crate::tolerate::Tolerate;
 use nix::fcntl::OFlag;
 use nix::unistd::pipe2;
 use std::collections::VecDeque;
@@ -8,7 +9,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 
 /// The smallest pipe holds this many, so that writing to it never blocks.
-const MOST_QUEUED: usize = 1024;
+const MAX_QUEUED: usize = 1024;
 
 pub struct Queue {
     /// The end that the workers read, and the end that we write.
@@ -29,8 +30,8 @@ impl Queue {
 
     pub fn fill(&mut self) {
         let Some((_, writer)) = &mut self.ends else { return };
-        let count = self.backlog.len().min(MOST_QUEUED.saturating_sub(self.queued));
-        let numbers = self.backlog.iter().take(count).flat_map(|job| job.to_ne_bytes());
+        let count = self.backlog.len().min(MAX_QUEUED.saturating_sub(self.queued));
+        let numbers = self.backlog.iter().take(count).flat_map(|job| job.0.to_ne_bytes());
         if writer.write_all(&numbers.collect::<Vec<u8>>()).is_ok() {
             self.backlog.drain(..count);
             self.queued += count;
@@ -42,23 +43,26 @@ impl Queue {
         self.ends.take().map(|ends| ends.0)
     }
 
-    /// Takes back the jobs that no worker has drawn. Idle workers find the queue closed, and exit.
+    /// Takes back the jobs that no worker has read. Idle workers find the queue closed, and exit.
     pub fn close(mut self) -> Vec<JobId> {
         let mut bytes = Vec::new();
         if let Some(mut reader) = self.take_reader() {
-            let _ = reader.read_to_end(&mut bytes);
+            reader.read_to_end(&mut bytes).tolerate("empty the job queue");
         }
-        let queued = bytes.as_chunks().0.iter().map(|&number| JobId::from_ne_bytes(number));
+        let numbers = bytes.chunks_exact(size_of::<JobId>()).filter_map(|it| it.try_into().ok());
+        let queued = numbers.map(|number| JobId(u32::from_ne_bytes(number)));
         queued.chain(self.backlog).collect()
     }
 }
 
 /// A worker's next job; `None` once the queue is closed.
-pub fn draw(mut reader: &File) -> Option<JobId> {
+pub fn dequeue(mut reader: &File) -> Option<JobId> {
     let mut number = [0; size_of::<JobId>()];
-    reader.read_exact(&mut number).ok().map(|()| JobId::from_ne_bytes(number))
+    reader.read_exact(&mut number).ok().map(|()| JobId(u32::from_ne_bytes(number)))
 }
 
 pub fn pipe() -> Option<(File, File)> {
-    pipe2(OFlag::O_CLOEXEC).ok().map(|(reader, writer)| (reader.into(), writer.into()))
+    pipe2(OFlag::O_CLOEXEC)
+        .tolerate("make a pipe")
+        .map(|(reader, writer)| (reader.into(), writer.into()))
 }

@@ -16,19 +16,25 @@ const MODULE: &str = r#"module packed 'phase = last\nprograms = seq' 'echo "$(se
 
 /// Runs `script` on a system with our executable, `packaging/` and the module, to make /host/initrd.img.
 fn build(system: System, script: &str) -> TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    fs::copy(executable(), folder.path().join("pivotdown")).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    fs::copy(executable(), directory.path().join("pivotdown")).unwrap();
     let packaging = Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging");
     assert!(
-        Command::new("cp").arg("-r").arg(packaging).arg(folder.path()).status().unwrap().success()
+        Command::new("cp")
+            .arg("-r")
+            .arg(packaging)
+            .arg(directory.path())
+            .status()
+            .unwrap()
+            .success()
     );
     let prelude = "install /host/pivotdown /usr/bin/; version=$(ls /lib/modules)";
-    in_chroot(system, folder.path(), &format!("{WRITERS}{MODULE}\n{prelude}\n{script}"));
-    folder
+    in_chroot(system, directory.path(), &format!("{WRITERS}{MODULE}\n{prelude}\n{script}"));
+    directory
 }
 
-fn boot(system: System, folder: &TempDir) -> Guest {
-    let setup = Guest::full(system, Root::Stack).initrd(&folder.path().join("initrd.img"));
+fn boot(system: System, directory: &TempDir) -> Guest {
+    let setup = Guest::full(system, Root::Stack).initrd(&directory.path().join("initrd.img"));
     let mut guest = setup.boot();
     guest.run("rm /usr/local/bin/pivotdown; test -x /run/initramfs/shutdown");
     assert_eq!(guest.run("find / -xdev -name '*pivotdown*'"), "");
@@ -42,15 +48,15 @@ fn assert_clean(mut ending: Ending) {
 }
 
 fn built_by_dracut_and_restored_by_its_script(system: System) {
-    let folder = build(
+    let directory = build(
         system,
         r#"install -D -t /usr/lib/dracut/modules.d/99pivotdown /host/packaging/dracut/module-setup.sh
         echo 'echo "from the image"' >/tmp/hook
         dracut --no-hostonly --mdadmconf --compress "gzip -1" --add pivotdown \
             --include /tmp/hook /lib/dracut/hooks/shutdown/40-own.sh /host/initrd.img "$version""#,
     );
-    let mut guest = boot(system, &folder);
-    guest.put("/boot/new", fs::read(folder.path().join("initrd.img")).unwrap());
+    let mut guest = boot(system, &directory);
+    guest.put("/boot/new", fs::read(directory.path().join("initrd.img")).unwrap());
     guest.run("mv /boot/new /boot/initrd.img-*; test ! -e /run/initramfs/lib/dracut");
     let ending = guest.shut_down("systemctl poweroff");
     ending.assert_order(&[STOPPED, "40-own.sh: from the image", MODULE_RAN]);
@@ -72,23 +78,24 @@ fn built_by_dracut_059() {
 #[test]
 #[ignore = "slow"]
 fn built_by_initramfs_tools() {
-    let folder = build(
+    let directory = build(
         System::InitramfsTools,
         r#"install -t /usr/share/initramfs-tools/hooks /host/packaging/initramfs-tools/pivotdown
         echo PIVOTDOWN=y >/etc/initramfs-tools/conf.d/pivotdown
         mkinitramfs -o /host/initrd.img "$version""#,
     );
-    let ending = boot(System::InitramfsTools, &folder).shut_down("systemctl poweroff");
+    let ending = boot(System::InitramfsTools, &directory).shut_down("systemctl poweroff");
     ending.assert_order(&[STOPPED, MODULE_RAN]);
     assert_clean(ending);
 }
 
 fn stock_image_with_a_pack_appended(system: System) {
-    let folder = build(system, "pivotdown pack /host/pack");
+    let directory = build(system, "pivotdown pack /host/pack");
     let stock = crate::harness::recipe(system.recipe()).join("initrd.img");
-    let image = [fs::read(stock).unwrap(), fs::read(folder.path().join("pack")).unwrap()].concat();
-    fs::write(folder.path().join("initrd.img"), &image).unwrap();
-    let mut guest = boot(system, &folder);
+    let image =
+        [fs::read(stock).unwrap(), fs::read(directory.path().join("pack")).unwrap()].concat();
+    fs::write(directory.path().join("initrd.img"), &image).unwrap();
+    let mut guest = boot(system, &directory);
     guest.put("/boot/new", image);
     let ending = guest.shut_down("mv /boot/new /boot/initrd.img-*; systemctl poweroff");
     ending.assert_order(&[STOPPED, MODULE_RAN]);
@@ -132,9 +139,9 @@ fn stock_initramfs_tools_gets_a_pivot_and_runs_a_finalrd_hook() {
 /// The same path as at boot, without the cost of one.
 #[test]
 fn an_unpacked_pack_arms_a_root_that_runs_its_modules() {
-    let folder = build(System::Debian13, "pivotdown pack /host/pack");
+    let directory = build(System::Debian13, "pivotdown pack /host/pack");
     let mut guest = Guest::small().on_stack().start();
-    guest.put("/run/pack", fs::read(folder.path().join("pack")).unwrap());
+    guest.put("/run/pack", fs::read(directory.path().join("pack")).unwrap());
     guest.run(
         "mkdir /run/image; cd /run/image; mkdir dev proc run sys
          zcat /run/pack | busybox cpio -id; cp /usr/bin/busybox .

@@ -1,6 +1,6 @@
 //! `plan`, `check` and `last`, held against what a shutdown then does.
 
-use crate::harness::{Action, Ending, Guest, Root, System, To};
+use crate::harness::{Action, Ending, Guest, Root, Setup, System, To};
 use serde_json::Value;
 use std::io::Write;
 
@@ -10,18 +10,18 @@ const RELEASED: &str = "pivotdown: released everything";
 const FAT_BOOT: &str = "mkfs.vfat -F 16 /dev/vda 65536 >/dev/null; mount /dev/vda /boot";
 
 /// A module whose `run` is `script`.
-fn add_hook(guest: &mut Guest, name: &str, manifest: &str, script: &str) {
+pub fn add_hook(guest: &mut Guest, name: &str, manifest: &str, script: &str) {
     guest.put(&format!("/etc/pivotdown/modules/{name}/manifest"), manifest);
     guest.put(&format!("/etc/pivotdown/modules/{name}/run"), format!("#!/bin/sh\n{script}\n"));
 }
 
-fn json(guest: &mut Guest, command: &str) -> Value {
+pub fn json(guest: &mut Guest, command: &str) -> Value {
     let output = guest.run(&format!("pivotdown {command} --json || true"));
     serde_json::from_str(&output).unwrap_or_else(|error| panic!("{error}: {output}"))
 }
 
 /// Makes the guest that `Ending::inspect` started the next boot of the system on `root`.
-fn adopt(guest: &mut Guest, root: &str) {
+pub fn adopt(guest: &mut Guest, root: &str) {
     guest.add_executable();
     guest.run(&format!(
         "mount {root} /mnt; mkdir -p /var/lib/pivotdown
@@ -29,7 +29,7 @@ fn adopt(guest: &mut Guest, root: &str) {
     ));
 }
 
-fn next_boot_on_stack(ending: &mut Ending) -> Guest {
+pub fn next_boot_on_stack(ending: &mut Ending) -> Guest {
     let mut guest = ending.inspect();
     guest.run("open_stack");
     adopt(&mut guest, "/dev/mapper/vg-root");
@@ -37,7 +37,7 @@ fn next_boot_on_stack(ending: &mut Ending) -> Guest {
 }
 
 #[track_caller]
-fn assert_has(text: &str, parts: &[&str]) {
+pub fn assert_has(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "{part:?} is not in:\n{text}");
     }
@@ -105,7 +105,9 @@ fn last_names_a_stuck_device_and_a_hung_hook() {
     );
     guest.run(
         "ext4 /dev/vda /boot 64M; luks /dev/vdd data 2; root_minimal
-         modprobe zram; echo /dev/mapper/data >/sys/block/zram0/backing_dev",
+         modprobe target_core_iblock; mount -t configfs config /sys/kernel/config
+         cd /sys/kernel/config/target/core; mkdir -p iblock_0/data; cd iblock_0/data
+         echo udev_path=/dev/mapper/data >control; echo 1 >enable",
     );
     let mut ending = guest.hand_over(To::Stage, "reboot");
     ending.assert_action(Action::Reboot).assert_shows("pivotdown: left crypt data");
@@ -116,7 +118,7 @@ fn last_names_a_stuck_device_and_a_hung_hook() {
     assert!(guest.run("pivotdown collect").starts_with("warning: the previous reboot was unclean"));
     let last = guest.run("pivotdown last");
     assert_has(&last, &names);
-    assert_has(&last, &["its data is safe", "| calling"]);
+    assert_has(&last, &["the state of its data is unknown", "| calling"]);
 }
 
 #[test]
@@ -138,8 +140,8 @@ fn plan_names_what_would_block_and_does_not_wait_for_it() {
          echo 0 65536 linear /dev/vdf 0 | dmsetup create held; ext4 /dev/mapper/held /held
          dmsetup suspend --nolockfs held
          mkdir /dead; bindfs /thawed /dead; kill -STOP $(pidof bindfs)
-         bash -c 'exec -a @keeper sleep 1000' >/dev/null 2>&1 &
-         await grep -qs '^@keeper' /proc/$!/cmdline",
+         bash -c 'exec -a @holder sleep 1000' >/dev/null 2>&1 &
+         await grep -qs '^@holder' /proc/$!/cmdline",
     );
     let text = guest.run("timeout 60 pivotdown plan 2>&1 | cat");
     let row = |name: &str| text.lines().find(|line| line.contains(name)).unwrap_or_default();
@@ -197,7 +199,10 @@ fn a_read_only_place_is_not_written() {
     guest.run(&format!("{FAT_BOOT}; mount -o remount,ro /boot; root_minimal"));
     let mut guest = next_boot_on_stack(&mut guest.hand_over(To::Stage, "poweroff"));
     assert_eq!(guest.run("mount /dev/vda /boot; ls /boot"), "");
-    assert_has(&guest.run("pivotdown collect"), &["no place", "/boot: it is mounted read-only"]);
+    assert_has(
+        &guest.run("pivotdown collect"),
+        &["nowhere to store", "/boot: it is mounted read-only"],
+    );
 }
 
 #[test]
@@ -218,15 +223,20 @@ fn the_report_reaches_a_partition_that_is_not_mounted_and_a_subvolume() {
     }
 }
 
-#[test]
-#[ignore = "slow"]
-fn the_report_waits_in_an_efi_variable_when_asked() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = folder.path().join("variables");
+/// The small guest under EFI firmware, whose variables are kept in `directory`.
+pub fn with_efi(directory: &std::path::Path) -> Setup {
+    let store = directory.join("variables");
     std::fs::copy("/usr/share/OVMF/OVMF_VARS_4M.fd", &store).expect("install the package ovmf");
     let firmware = "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd";
     let store = format!("if=pflash,format=raw,file={}", store.display());
-    let setup = Guest::small().qemu(&["-drive", firmware, "-drive", &store]);
+    Guest::small().qemu(&["-drive", firmware, "-drive", &store])
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_report_waits_in_an_efi_variable_when_asked() {
+    let directory = tempfile::tempdir().unwrap();
+    let setup = with_efi(directory.path());
     let variables = "modprobe efivarfs; mount -t efivarfs none /sys/firmware/efi/efivars";
     let count = "ls /sys/firmware/efi/efivars | grep -c Pivotdown || true";
 
@@ -247,18 +257,19 @@ const NOT_INSTALLED: Cause =
     Cause("pivotdown uninstall; rm -f /run/initramfs/.need_shutdown", "pivotdown is not installed");
 const UNIT_MASKED: Cause = Cause(
     "ln -sf /dev/null /etc/systemd/system/pivotdown.service; systemctl daemon-reload
-     rm /run/initramfs/shutdown",
+     rm -f /run/initramfs/shutdown /run/initramfs/.need_shutdown",
     "pivotdown.service is masked",
 );
 const UNIT_OVERRIDDEN: Cause = Cause(
     "mkdir /etc/systemd/system/pivotdown.service.d; cd /etc/systemd/system/pivotdown.service.d
-     printf '[Service]\\nExecStop=\\n' >own.conf; systemctl daemon-reload; rm /run/initramfs/shutdown",
+     printf '[Service]\\nExecStop=\\n' >own.conf; systemctl daemon-reload
+     rm -f /run/initramfs/shutdown /run/initramfs/.need_shutdown",
     "does not run pivotdown when it stops",
 );
 const IMAGE_CUT: Cause = Cause("truncate -s -100000 /boot/initrd.img-*", "/boot/initrd.img-");
-const MEMORY_SHORT: Cause = Cause("cp /tmp/huge /boot/initrd.img-*", "but may take only");
+const MEMORY_SHORT: Cause = Cause("cp /tmp/huge /boot/initrd.img-*", "but the limit is");
 
-fn installed() -> Guest {
+pub fn installed() -> Guest {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
     guest.run("pivotdown install");
     guest
@@ -339,7 +350,7 @@ fn under_systemd_the_next_boot_collects_from_the_esp_and_warns_in_the_journal() 
     let mut guest = installed();
     add_hook(&mut guest, "ups", "phase = shutdown\ntimeout = 1s", "while :; do :; done");
     guest.run("mount -o remount,ro /boot");
-    assert_has(&guest.run("pivotdown check"), &["will wait in /boot/efi on vda1"]);
+    assert_has(&guest.run("pivotdown check"), &["will be stored in /boot/efi on vda1"]);
     let mut ending = guest.shut_down("systemctl reboot");
     ending.inspect().run("fsck.vfat -n /dev/vda1; ext4_is_clean /dev/vda2; e2fsck -fn /dev/vda2");
     let mut guest = ending.boot_again();

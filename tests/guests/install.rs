@@ -1,4 +1,4 @@
-//! `install` and `uninstall` on a running systemd: each is in force for the very next shutdown.
+//! `install` and `uninstall` on a running systemd: each is active for the very next shutdown.
 
 use crate::harness::{Action, Ending, Guest, Root, System, in_chroot};
 
@@ -44,9 +44,9 @@ fn with_neighbours(system: System) -> Guest {
 }
 
 fn upgrade_systemd(guest: &mut Guest) {
-    let folder = tempfile::tempdir().unwrap();
-    in_chroot(System::Debian13, folder.path(), REPACK);
-    guest.put("/tmp/systemd.deb", std::fs::read(folder.path().join("systemd.deb")).unwrap());
+    let directory = tempfile::tempdir().unwrap();
+    in_chroot(System::Debian13, directory.path(), REPACK);
+    guest.put("/tmp/systemd.deb", std::fs::read(directory.path().join("systemd.deb")).unwrap());
     guest.run("dpkg --no-triggers --install /tmp/systemd.deb");
     assert_eq!(guest.run("tail -c 9 /usr/lib/systemd/systemd-shutdown"), "upgraded");
     assert_eq!(guest.run("dpkg --verify systemd"), "");
@@ -64,11 +64,28 @@ fn assert_only_ours_ran(ending: &Ending) {
 #[track_caller]
 fn assert_only_theirs_ran(ending: &Ending) {
     ending.assert_action(Action::PowerOff).assert_order(&[SPLASH, BY_SYSTEMD, BY_DRACUT]);
-    ending.assert_shows(RIVALS[0]).assert_shows(RIVALS[1]).assert_lacks("pivotdown");
+    ending.assert_shows(RIVALS[0]).assert_shows(RIVALS[1]).assert_lacks("pivotdown: ");
+    ending.assert_stack_released();
+}
+
+/// Waits until dracut's unit has its command, or has none.
+pub fn await_dracut(guest: &mut Guest, is_enabled: bool) {
+    let not = if is_enabled { "" } else { "!" };
+    let has_command =
+        "systemctl show -p ExecStop dracut-shutdown | grep -q dracut-initramfs-restore";
+    guest.run(&format!("is_so() {{ {not} {has_command}; }}; await is_so"));
+}
+
+/// Runs the remedy that `check` gives for `problem`, and sees that it has worked.
+fn paste_remedy(guest: &mut Guest, problem: &str) {
+    let check = guest.try_run("pivotdown check").text;
+    let line = check.lines().find(|line| line.contains(problem));
+    guest.run(line.and_then(|line| line.split_once(" -> ")).expect(&check).1);
+    assert!(guest.run("pivotdown check").contains("active under systemd"));
 }
 
 #[test]
-fn the_engine_is_in_force_at_once_and_the_rivals_stand_down() {
+fn the_engine_is_active_at_once_and_conflicting_units_are_disabled() {
     let mut guest = with_neighbours(System::Debian13);
     let said = guest.run("pivotdown install --engine");
     assert!(said.contains("started pivotdown.service, pivotdown-engine.service"), "{said}");
@@ -85,7 +102,7 @@ fn uninstall_gives_the_others_their_job_back_at_once() {
     guest.run("pivotdown install --engine --shutdown-command; pivotdown uninstall");
     assert_eq!(guest.run("pivotdown uninstall"), "not installed: nothing changed");
     assert_eq!(guest.run(STATE), before);
-    assert_only_theirs_ran(&guest.shut_down("systemctl poweroff"));
+    assert_only_theirs_ran(guest.shut_down("systemctl poweroff").assert_lacks("pivotdown"));
 }
 
 #[test]
@@ -124,4 +141,60 @@ fn on_debian_12_mdadm_stands_down_and_the_engine_can_be_taken_away_alone() {
     guest.run("pivotdown install --engine; pivotdown uninstall --engine");
     let ending = guest.shut_down("systemctl poweroff");
     assert_only_ours_ran(ending.assert_shows(BY_SYSTEMD).assert_lacks("mdadm ran dracut"));
+}
+
+#[test]
+fn the_others_are_disabled_only_while_our_unit_is_active() {
+    let mut guest = with_neighbours(System::Debian13);
+    guest.run("pivotdown install");
+    await_dracut(&mut guest, false);
+    guest.run("systemctl stop pivotdown; test -x /run/initramfs/shutdown");
+    await_dracut(&mut guest, true);
+    paste_remedy(&mut guest, "pivotdown.service is not active");
+    await_dracut(&mut guest, false);
+    guest.run("systemctl disable --now pivotdown; await test ! -e /run/initramfs/shutdown");
+    assert_only_theirs_ran(&guest.shut_down("systemctl poweroff"));
+}
+
+#[test]
+#[ignore = "slow"]
+fn masked_while_active_it_leaves_the_shutdown_to_the_others() {
+    let mut guest = with_neighbours(System::Debian13);
+    // As `systemctl mask` does where the unit is a package's.
+    let mask = "ln -sf /dev/null /etc/systemd/system/pivotdown.service; systemctl daemon-reload";
+    guest.run(&format!("pivotdown install; {mask}; systemctl stop pivotdown"));
+    await_dracut(&mut guest, true);
+    paste_remedy(&mut guest, "pivotdown.service is masked");
+    await_dracut(&mut guest, false);
+    guest.run(mask);
+    assert_only_theirs_ran(&guest.shut_down("systemctl poweroff"));
+}
+
+#[test]
+#[ignore = "slow"]
+fn it_outlasts_fedora_s_presets_and_once_disabled_dracut_pivots() {
+    let mut guest = Guest::full(System::Debian13, Root::Stack).start();
+    // Not `preset-all`, which would disable the harness's agent.
+    guest.run(
+        "pivotdown install; echo 'disable *' >/usr/lib/systemd/system-preset/99-default.preset
+         systemctl preset pivotdown pivotdown-collect",
+    );
+    let mut guest = guest.shut_down("systemctl reboot").boot_again();
+    guest.run("await systemctl is-active pivotdown; systemctl is-active dracut-shutdown");
+    await_dracut(&mut guest, false);
+    let mut ending = guest.shut_down("systemctl disable pivotdown; systemctl reboot");
+    ending.assert_shows(RELEASED).assert_lacks(BY_DRACUT).assert_stack_released();
+    let ending = ending.boot_again().shut_down("systemctl poweroff");
+    ending.assert_shows(BY_DRACUT).assert_lacks(RELEASED).assert_stack_released();
+}
+
+#[test]
+#[ignore = "slow"]
+fn with_no_record_and_a_read_only_usr_both_commands_act_at_once() {
+    let mut guest = with_neighbours(System::Debian13);
+    guest.run("mount --bind -o ro /usr /usr; pivotdown install --engine; rm -r /var/lib/pivotdown");
+    let check = guest.run("pivotdown check");
+    assert!(check.contains("active under systemd, with the engine"), "{check}");
+    assert_eq!(guest.run("pivotdown uninstall >/dev/null; find /etc -name '*pivotdown*'"), "");
+    assert_only_theirs_ran(&guest.shut_down("umount --lazy /usr; systemctl poweroff"));
 }

@@ -1,6 +1,6 @@
 //! The modules that we ship, each against its real program, with the module masked as a control.
 
-use crate::harness::{Action, Ending, Guest, Setup, To};
+use crate::harness::{Action, Bus, Ending, Guest, Setup, To};
 use crate::hooks::WRITERS;
 use std::fs;
 
@@ -144,6 +144,16 @@ fn nut_cuts_the_power_after_all_storage_and_only_if_upsmon_asked() {
     power_off(&setup, UPS).assert_shows(RELEASED).assert_lacks("90-nut");
 }
 
+/// Fedora keeps the drivers in /usr/sbin, and many are not named `*-ups`.
+#[test]
+fn nut_brings_the_driver_that_ups_conf_names() {
+    let script = r"mount -o remount,rw /usr; cp /usr/lib/nut/dummy-ups /usr/sbin/nutdrv_test
+        printf 'driverpath = /usr/sbin\n[ups]\n\tdriver = nutdrv_test\n\tport = ups.dev\n' >/etc/nut/ups.conf
+        echo 'ups.status: OB LB' >/etc/nut/ups.dev
+        printf upsmon-shutdown-file >/etc/killpower";
+    power_off(&Guest::small().on_stack(), script).assert_shows("90-nut: Initiating UPS shutdown");
+}
+
 /// The root is on an IMSM mirror, whose mdmon runs from that root.
 fn on_imsm() -> Setup {
     Guest::small().prepare(
@@ -210,11 +220,19 @@ const WITNESS: &str = r#"
 
 #[test]
 fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
-    let mut guest = with_splash().start();
-    assert!(shows_splash(&guest));
-    guest.run(&format!("{WRITERS}{WITNESS}"));
-    guest.begin_hand_over(To::Stage, "poweroff");
-    guest.expect("helpers: ");
+    let run_to_the_witness = || {
+        let mut guest = with_splash().start();
+        assert!(shows_splash(&guest));
+        guest.run(&format!("{WRITERS}{WITNESS}"));
+        guest.begin_hand_over(To::Stage, "poweroff");
+        guest.expect("helpers: ");
+        guest
+    };
+    let mut guest = run_to_the_witness();
+    // Now and then plymouthd dumps core on SIGTERM, which clears the screen. Twice is a failure.
+    if guest.console().contains("(plymouthd): |/bin/false") {
+        guest = run_to_the_witness();
+    }
     assert_eq!(guest.expect("."), "1");
     assert!(shows_splash(&guest));
     guest.end().assert_shows(RELEASED).assert_stack_released();
@@ -230,4 +248,27 @@ fn plymouth_makes_way_for_a_shell() {
     assert!(!shows_splash(&guest));
     guest.type_line("exit");
     guest.end().assert_shows(RELEASED).assert_stack_released();
+}
+
+#[test]
+fn usb_disks_are_stopped_at_a_power_off_once_they_are_released() {
+    let common = include_str!("scenarios/scripts/common.sh");
+    let shut_down = |verb| {
+        let mut guest =
+            Guest::small().on_stack().prepare("modprobe -a xhci_pci usb-storage sd_mod").start();
+        for (disk, name) in [("vde", "sda"), ("vdf", "sdb")] {
+            guest.attach(Bus::Usb, disk);
+            guest.run(&format!("await test -b /dev/{name}; ext4 /dev/{name} /{name} 16M"));
+        }
+        guest.run(&format!("{common}start_target; hold_file file /sdb/held"));
+        guest.hand_over(To::Stage, verb)
+    };
+    let ending = shut_down("poweroff");
+    ending.assert_order(&[
+        "EXT4-fs (sda): unmounting",
+        "sdb is not stopped",
+        "[sda] Stopping disk",
+    ]);
+    ending.assert_lacks("[sdb] Stopping disk");
+    shut_down("halt").assert_lacks("Stopping disk");
 }

@@ -1,6 +1,7 @@
 //! The packages, and `cargo install`, on stock Debian.
 
-use crate::harness::{Action, Ending, Guest, Root, System, executable, output_of, shown};
+use crate::harness::{Action, Ending, Guest, Root, System, executable, output_of, recipe, shown};
+use crate::install::await_dracut;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -12,10 +13,10 @@ const BY_DRACUT: &str = "dracut: Disassembling device-mapper devices";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 fn package(format: &str, revision: &str) -> Vec<u8> {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let mut script = Command::new(Path::new(CHECKOUT).join("scripts/package"));
     script.args([format, "--revision", revision]).env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
-    script.arg("--executable").arg(executable()).arg("--out").arg(folder.path());
+    script.arg("--executable").arg(executable()).arg("--out").arg(directory.path());
     fs::read(output_of(&mut script)).unwrap()
 }
 
@@ -31,7 +32,7 @@ pub fn with_deb() -> Guest {
     let mut guest = stock();
     guest.put(&format!("/tmp/dist/pivotdown_{VERSION}-1_amd64.deb"), deb);
     let said = guest.run(&format!("cd /tmp; {}", shown("README.md", "Install")[0]));
-    assert!(said.contains("started pivotdown.service"), "{said}");
+    assert!(said.contains("active under systemd"), "{said}");
     guest
 }
 
@@ -132,17 +133,74 @@ fn the_rpm_is_installed_upgraded_and_erased() {
     assert_eq!(guest.run("find /etc /usr /var -iname '*pivotdown*'"), "");
 }
 
-/// Builds with `cargo install`, away from this checkout and its settings, and deletes the source.
-fn cargo_install(prepare: impl FnOnce(&Path) -> [String; 2]) -> Vec<u8> {
-    let folder = tempfile::tempdir().unwrap();
-    let source = prepare(folder.path());
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(folder.path()).args(["install", "--locked", "--root", "."]).args(source);
-    output_of(cargo.arg("--target-dir").arg(build_folder()).arg("pivotdown"));
-    fs::read(folder.path().join("bin/pivotdown")).unwrap()
+#[test]
+#[ignore = "slow"]
+fn the_deb_starts_and_stops_nothing_that_policy_forbids() {
+    let mut guest = stock();
+    guest.put("/tmp/new.deb", package("deb", "1"));
+    guest.put("/usr/sbin/policy-rc.d", "#!/bin/sh\nexit 101\n");
+    guest.run("dpkg --install /tmp/new.deb; systemctl is-enabled pivotdown");
+    assert_eq!(guest.try_run("systemctl is-active pivotdown").text, "inactive");
+    await_dracut(&mut guest, true);
+    guest.run("systemctl start pivotdown");
+    await_dracut(&mut guest, false);
+    guest.run("dpkg --remove pivotdown; systemctl is-active pivotdown");
+    let ending = guest.shut_down("systemctl poweroff");
+    ending.assert_shows(BY_DRACUT).assert_lacks(RELEASED).assert_stack_released();
 }
 
-fn build_folder() -> PathBuf {
+/// `install` is the command that installs or upgrades a package of this format.
+fn upgrade_with_a_report_waiting(format: &str, install: &str, prepare: impl FnOnce(&mut Guest)) {
+    let Some(release) = crate::released::first() else { return };
+    let (old, new) = (release.package(format), package(format, "2"));
+    let mut guest = stock();
+    prepare(&mut guest);
+    guest.put(&format!("/root/old.{format}"), old);
+    guest.put(&format!("/root/new.{format}"), new);
+    guest.run(&format!(
+        "{install} /root/old.{format}; pivotdown install --engine --shutdown-command
+         ln -s /dev/null /etc/systemd/system/pivotdown-collect.service"
+    ));
+    let mut guest = shut_down_through_us(guest, true).boot_again();
+    guest.run(&format!(
+        "await systemctl is-active pivotdown; ls /boot/*pivotdown*
+         rm /etc/systemd/system/pivotdown-collect.service; {install} /root/new.{format}
+         ls /boot/*pivotdown*; systemctl start pivotdown-collect
+         cmp /usr/bin/pivotdown /run/initramfs/shutdown; test /sbin/shutdown -ef /usr/bin/pivotdown"
+    ));
+    let report = guest.run("pivotdown last");
+    assert!(report.lines().next().unwrap().ends_with(": clean"), "{report}");
+    assert_eq!(guest.run("find /etc/systemd -name 'zz-pivotdown*' -o -name '*.edited'"), "");
+    await_dracut(&mut guest, false);
+    shut_down_through_us(guest, true).assert_lacks(BY_DRACUT);
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_first_release_s_deb_is_upgraded_with_a_report_waiting() {
+    upgrade_with_a_report_waiting("deb", "dpkg --install", |_| ());
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_first_release_s_rpm_is_upgraded_with_a_report_waiting() {
+    upgrade_with_a_report_waiting("rpm", "rpm --upgrade --nodeps", |guest| {
+        guest.put("/tmp/rpm.tar", fs::read(recipe("packages@rpm").join("files.tar")).unwrap());
+        guest.run("tar -xf /tmp/rpm.tar -C / --keep-directory-symlink --skip-old-files; ldconfig");
+    });
+}
+
+/// Builds with `cargo install`, away from this checkout and its settings, and deletes the source.
+fn cargo_install(prepare: impl FnOnce(&Path) -> [String; 2]) -> Vec<u8> {
+    let directory = tempfile::tempdir().unwrap();
+    let source = prepare(directory.path());
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(directory.path()).args(["install", "--locked", "--root", "."]).args(source);
+    output_of(cargo.arg("--target-dir").arg(build_directory()).arg("pivotdown"));
+    fs::read(directory.path().join("bin/pivotdown")).unwrap()
+}
+
+fn build_directory() -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join("cargo-install")
 }
 
@@ -164,8 +222,8 @@ fn assert_shuts_down_with_a_foreign_libc(program: Vec<u8>) {
 #[test]
 #[ignore = "slow"]
 fn cargo_install_from_git_shuts_down_clean() {
-    let program = cargo_install(|folder| {
-        let clone = folder.join("clone");
+    let program = cargo_install(|directory| {
+        let clone = directory.join("clone");
         output_of(Command::new("git").args(["clone", "--quiet", CHECKOUT]).arg(&clone));
         ["--git".into(), format!("file://{}", clone.display())]
     });
@@ -176,13 +234,13 @@ fn cargo_install_from_git_shuts_down_clean() {
 #[test]
 #[ignore = "slow"]
 fn cargo_install_of_the_crate_shuts_down_clean() {
-    assert_shuts_down_with_a_foreign_libc(cargo_install(|folder| {
+    assert_shuts_down_with_a_foreign_libc(cargo_install(|directory| {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.current_dir(CHECKOUT).args(["package", "--locked", "--no-verify", "--allow-dirty"]);
-        output_of(cargo.arg("--target-dir").arg(folder));
+        output_of(cargo.arg("--target-dir").arg(directory));
         let name = format!("pivotdown-{VERSION}");
         let archive = format!("package/{name}.crate");
-        output_of(Command::new("tar").current_dir(folder).args(["-xf", &archive]));
+        output_of(Command::new("tar").current_dir(directory).args(["-xf", &archive]));
         ["--path".into(), name]
     }));
 }

@@ -1,4 +1,4 @@
-//! The scenarios of docs/scenarios.md. What happens inside the guest is in `scenarios/scripts/`.
+//! The scenarios of docs/contributing/scenarios.md. What happens inside the guest is in `scenarios/scripts/`.
 
 /// Makes three tests of each scenario. Its attributes go to the first; the others are always slow.
 macro_rules! scenarios {
@@ -7,7 +7,7 @@ macro_rules! scenarios {
             use super::*;
             use crate::scenarios::scenario::Route;
 
-            const SCENARIO: Scenario = Scenario { script: stringify!($name), ..$scenario };
+            const SCENARIO: Scenario = Scenario { name: stringify!($name), ..$scenario };
 
             #[test]
             $(#[$attribute])*
@@ -30,6 +30,8 @@ macro_rules! scenarios {
     )*};
 }
 
+mod no_harm;
 mod released;
 mod scenario;
+mod slow;
 mod stuck;

@@ -1,6 +1,6 @@
 //! PID 1 reaches the requested action whatever happens to it.
 
-use crate::harness::{Action, Guest, To};
+use crate::harness::{Action, Bus, Guest, To};
 use std::time::Duration;
 
 const RELEASED: &str = "pivotdown: released everything";
@@ -146,4 +146,54 @@ fn a_watchdog_that_was_off_stays_off_and_kexec_falls_back_to_the_reboot_paramete
     let ending = guest.hand_over(To::Engine, "kexec");
     ending.assert_action(Action::Reboot).assert_order(&["cannot kexec", "with command 'rescue'"]);
     assert!(!ending.watchdog_is_armed());
+}
+
+/// sbd, wdmd and Proxmox HA leave a watchdog running so that it resets a node that is fenced.
+#[test]
+fn a_watchdog_that_was_left_running_is_not_fed() {
+    let open = "modprobe watchdog stop_on_reboot=0; modprobe i6300esb heartbeat=6
+        sh -c 'while echo; do sleep 1; done' >/dev/watchdog 2>/dev/null &
+        await grep -qx active /sys/class/watchdog/watchdog0/state";
+    // In the second case systemd asks for a watchdog too, but the cluster's daemon has it.
+    for (to, script) in [(To::Stage, "kill -KILL $!"), (To::Engine, SHORT_WATCHDOG)] {
+        let mut guest = with_hook("/busybox sleep 20");
+        guest.run(&format!("{open}; {script}"));
+        guest.hand_over(to, "poweroff").assert_action(Action::Watchdog);
+    }
+}
+
+/// Each of these SCSI disks has a write in its cache, which the kernel flushes within reboot(2).
+fn with_slow_flushes(disks: &[&'static str], seconds: u64, options: &str) -> Guest {
+    let mut guest = Guest::small().prepare("modprobe -a virtio_scsi sd_mod").start();
+    guest.run(&format!("root_minimal; options {options}"));
+    for (&disk, letter) in disks.iter().zip('a'..) {
+        guest.attach(Bus::Scsi, disk);
+        guest.run(&format!(
+            "await test -b /dev/sd{letter}
+            dd if=/dev/zero of=/dev/sd{letter} bs=4k count=1 oflag=direct status=none"
+        ));
+        guest.served(disk).slow_flushes(1, seconds);
+    }
+    guest
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_reboot_that_is_slow_in_its_drivers_is_not_cut_short() {
+    let ending = with_slow_flushes(&["vde", "vdf"], 55, "").hand_over(To::Stage, "reboot");
+    ending.assert_action(Action::Reboot).assert_lacks("sysrq").assert_shows("Restarting system");
+    assert!(ending.seconds() > 100.0, "the drivers were not slow");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_reboot_that_hangs_in_a_driver_is_forced_and_a_power_off_says_that_it_cannot_be() {
+    let hanging = || with_slow_flushes(&["vdf"], 9999, "rd.shutdown.timeout.data=5");
+    let ending = hanging().hand_over(To::Stage, "reboot");
+    ending.assert_action(Action::Reboot).assert_order(&["forcing the reboot", "sysrq: Resetting"]);
+
+    let mut guest = hanging();
+    guest.begin_hand_over(To::Stage, "poweroff");
+    let ending = guest.end_within(Duration::from_secs(20));
+    ending.assert_action(Action::Hung).assert_shows("cannot be forced").assert_lacks("sysrq");
 }

@@ -10,7 +10,7 @@ mod sample;
 mod tree;
 
 use crate::harness::{Guest, System, executable, in_tree_of, recipe};
-use archive::{COMPRESSORS, Item, archive, compress, file, folder, item, padded, symlink};
+use archive::{COMPRESSORS, Item, archive, compress, directory, file, item, padded, symlink};
 use std::fs::{self, File};
 use std::io::Seek;
 use std::os::unix::fs::FileExt;
@@ -129,14 +129,17 @@ fn assert_erofs_is_read(layouts: &[&str]) {
 
 /// Entries of every kind that fight over a few names, in a segment of a random compression.
 fn clashing_segment(random: &mut fastrand::Rng, prefix: &str) -> Vec<u8> {
-    let mut items =
-        vec![folder(prefix), folder(format!("{prefix}/d")), file(format!("{prefix}/d/0"), "")];
+    let mut items = vec![
+        directory(prefix),
+        directory(format!("{prefix}/d")),
+        file(format!("{prefix}/d/0"), ""),
+    ];
     let mut fresh_names = 0..;
     for _ in 0..8 {
         let name = format!("{prefix}/{}", ["a", "b", "d", "d/a"][random.usize(..4)]);
         let (data, permissions) = ("x".repeat(random.usize(..3) * 7), random.u32(..0o10000));
         let new = match random.u8(..6) {
-            // The kernel loses these to a full folder as we do, but gives it their owner.
+            // The kernel loses these to a full directory as we do, but gives it their owner.
             1 | 2 if name.ends_with("/d") => continue,
             0 => item(name, libc::S_IFDIR | permissions, ""),
             1 => symlink(name, format!("target-{data}")),
@@ -160,7 +163,7 @@ fn the_kernel_makes_the_same_tree() {
         -o -exec busybox stat -c '%n %f %u:%g' {} + | busybox sort";
     let init = format!("#!/bin/busybox sh\necho LIST; ({LIST}); echo END; exec /init\n");
     let mut image = padded(fs::read(recipe("small").join("initrd.img")).unwrap());
-    image.extend(archive(&[folder("clash"), item("list", libc::S_IFREG | 0o755, init)]));
+    image.extend(archive(&[directory("clash"), item("list", libc::S_IFREG | 0o755, init)]));
     for seed in 0..60 {
         image.extend(clashing_segment(
             &mut fastrand::Rng::with_seed(seed),

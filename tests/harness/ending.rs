@@ -1,6 +1,6 @@
 //! A guest that has gone down, judged from outside: by its kernel's lines, its RAM and its disks.
 
-use super::machine::disks_in;
+use super::machine::{DISKS, disks_in};
 use super::{Guest, Setup};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,11 +71,25 @@ impl Ending {
     pub fn key_in_ram(&self, number: u8) -> bool {
         let halves =
             ["FIRSTHALF", "OTHERHALF"].map(|half| format!("PIVOTDOWN-VOLUME-KEY-{number}-{half}"));
-        self.guest.machine.ram_holds_any(&[&halves[0], &halves[1]])
+        !self.guest.machine.find_in_ram(&[&halves[0], &halves[1]]).is_empty()
+    }
+
+    /// [`Self::key_in_ram`] for all four keys, in one search.
+    pub fn any_key_in_ram(&self) -> bool {
+        self.in_ram("PIVOTDOWN-VOLUME-KEY-")
     }
 
     pub fn in_ram(&self, text: &str) -> bool {
-        self.guest.machine.ram_holds_any(&[text])
+        self.count_in_ram(&[text]) != [0]
+    }
+
+    /// How often each of `texts` occurs.
+    pub fn count_in_ram(&self, texts: &[&str]) -> Vec<usize> {
+        let found = self.guest.machine.find_in_ram(texts);
+        texts
+            .iter()
+            .map(|text| found.iter().filter(|it| text.lines().any(|line| line == *it)).count())
+            .collect()
     }
 
     pub fn watchdog_is_armed(&self) -> bool {
@@ -109,8 +123,19 @@ impl Ending {
 
     /// A fresh small guest on copies of these disks, with nothing assembled or mounted.
     pub fn inspect(&mut self) -> Guest {
+        self.inspect_with(&Guest::small())
+    }
+
+    /// The same with a small guest that is prepared in a way that has not touched its disks.
+    pub fn inspect_with(&mut self, setup: &Setup) -> Guest {
         self.guest.machine.quit();
-        self.keep_disks_for(Guest::small().start_on(disks_in(&self.guest.machine.folder)))
+        let mut disks = disks_in(&self.guest.machine.directory);
+        for (disk, name) in disks.iter_mut().zip(DISKS) {
+            if let Some(served) = self.guest.served.get(name) {
+                *disk = Some(served.image.clone());
+            }
+        }
+        self.keep_disks_for(setup.start_on(disks))
     }
 
     /// Boots a full guest again, on copies of these disks.
@@ -120,7 +145,7 @@ impl Ending {
 
     pub fn boot_again_as(&mut self, setup: &Setup) -> Guest {
         self.guest.machine.quit();
-        self.keep_disks_for(setup.boot_on(disks_in(&self.guest.machine.folder), None))
+        self.keep_disks_for(setup.boot_on(disks_in(&self.guest.machine.directory), None))
     }
 
     fn keep_disks_for(&self, mut next: Guest) -> Guest {

@@ -1,9 +1,10 @@
 //! A running guest: commands, files, its console, and asking it to go down.
 
 use super::ending::{Action, Ending};
-use super::machine::{Machine, TRANSFER};
-use super::{Setup, executable, output_of, quote};
+use super::machine::{DISK_SIZE, Machine, TRANSFER};
+use super::{Bus, ServedDisk, Setup, executable, output_of, quote};
 use serde_json::json;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::Path;
@@ -39,6 +40,8 @@ pub struct Output {
 pub struct Guest {
     pub(super) machine: Machine,
     pub(super) setup: Setup,
+    /// By the name that each has in the guest that inspects the disks.
+    pub(super) served: BTreeMap<&'static str, ServedDisk>,
     timeout: Duration,
     /// Positions in the console: past the last `expect`, and where the shutdown was asked for.
     expected: usize,
@@ -52,6 +55,7 @@ impl Guest {
         Self {
             machine,
             setup,
+            served: BTreeMap::new(),
             timeout: Duration::from_secs(400),
             expected: 0,
             requested: 0,
@@ -100,7 +104,7 @@ impl Guest {
         Some(Output { status, text: text.strip_suffix('\n').unwrap_or(text).to_owned() })
     }
 
-    /// Writes an executable file, and the folders above it.
+    /// Writes an executable file, and the directories above it.
     #[track_caller]
     pub fn put(&mut self, path: &str, contents: impl AsRef<[u8]>) {
         let length = contents.as_ref().len();
@@ -108,10 +112,10 @@ impl Guest {
         self.run(&format!("receive {length} {}", quote(path)));
     }
 
-    /// Copies what a folder of the host holds into a folder of the guest.
+    /// Copies what a directory of the host holds into a directory of the guest.
     #[track_caller]
     pub fn put_tree(&mut self, path: &str, from: &Path) {
-        let disk = File::options().write(true).open(self.machine.folder.join(TRANSFER)).unwrap();
+        let disk = File::options().write(true).open(self.machine.directory.join(TRANSFER)).unwrap();
         output_of(Command::new("tar").arg("-C").arg(from).args(["-c", "."]).stdout(disk));
         let flags = "--no-same-owner --no-overwrite-dir --keep-directory-symlink -m";
         self.run(&format!("mkdir -p {0}; tar -xf /dev/{TRANSFER} {flags} -C {0}", quote(path)));
@@ -123,13 +127,16 @@ impl Guest {
         let answer = self.run(&script);
         let mut contents =
             vec![0; answer.parse().unwrap_or_else(|_| panic!("reading {path}: {answer}"))];
-        File::open(self.machine.folder.join(TRANSFER)).unwrap().read_exact(&mut contents).unwrap();
+        File::open(self.machine.directory.join(TRANSFER))
+            .unwrap()
+            .read_exact(&mut contents)
+            .unwrap();
         contents
     }
 
     pub(super) fn write_transfer(&self, contents: &[u8]) {
         let mut disk =
-            File::options().write(true).open(self.machine.folder.join(TRANSFER)).unwrap();
+            File::options().write(true).open(self.machine.directory.join(TRANSFER)).unwrap();
         disk.write_all(contents).unwrap();
     }
 
@@ -141,8 +148,11 @@ impl Guest {
 
     /// Puts the executable on the PATH of a guest that lacks it, as one from `inspect` does.
     pub fn add_executable(&mut self) {
-        let folder = if self.setup.full.is_some() { "/usr/local/bin" } else { "/run/guest/bin" };
-        self.put(&format!("{folder}/pivotdown"), fs::read(executable()).expect("the executable"));
+        let directory = if self.setup.full.is_some() { "/usr/local/bin" } else { "/run/guest/bin" };
+        self.put(
+            &format!("{directory}/pivotdown"),
+            fs::read(executable()).expect("the executable"),
+        );
         self.expected = self.machine.console.position();
         self.requested = self.expected;
     }
@@ -194,6 +204,41 @@ impl Guest {
     /// From now on the disk answers only with errors.
     pub fn pull_disk(&self, disk: &str) {
         assert_eq!(self.monitor(&format!("drive_del {disk}")), "");
+    }
+
+    /// Plugs in a blank disk, which takes the place of `name` in [`Ending::inspect`].
+    /// A SCSI disk's WWN ends in the last letter of that name: `naa.500000000000000f`.
+    pub fn attach(&mut self, bus: Bus, name: &'static str) {
+        self.attach_with_size(bus, name, DISK_SIZE);
+    }
+
+    pub fn attach_with_size(&mut self, bus: Bus, name: &'static str, bytes: u64) {
+        let disk = ServedDisk::new(self.machine.scratch[0].path(), name, bytes);
+        let id = format!("served-{name}");
+        let file = format!("nbd+unix:///?socket={}", disk.socket.display());
+        let drive = format!("drive_add 0 if=none,id={id},format=raw,werror=report,file={file}");
+        assert_eq!(self.monitor(&drive), "OK");
+        let devices = match bus {
+            Bus::Scsi => vec![
+                format!("virtio-scsi-pci,id={id}-host"),
+                format!("scsi-hd,drive={id},bus={id}-host.0,wwn=0x500000000000000{}", &name[2..]),
+            ],
+            Bus::Usb => vec![
+                format!("qemu-xhci,id={id}-host"),
+                format!("usb-storage,id={id}-device,drive={id},bus={id}-host.0"),
+            ],
+            Bus::Virtio => vec![format!("virtio-blk-pci,drive={id}")],
+            Bus::Nvme => vec![format!("nvme,drive={id},serial={id}")],
+        };
+        for device in devices {
+            assert_eq!(self.monitor(&format!("device_add {device}")), "");
+        }
+        self.served.insert(name, disk);
+    }
+
+    /// A disk from [`Self::attach`].
+    pub fn served(&self, name: &str) -> &ServedDisk {
+        &self.served[name]
     }
 
     pub fn watchdog_is_armed(&self) -> bool {
@@ -275,6 +320,8 @@ impl Guest {
     #[track_caller]
     pub fn end_within(mut self, limit: Duration) -> Ending {
         let action = self.poll(limit, Self::action).unwrap_or(Action::Hung);
+        // QEMU stops only once its disks have answered.
+        self.served.values().for_each(ServedDisk::power_off);
         self.machine.monitor.call("stop", json!({}));
         self.block_console(false);
         // The console's last bytes may still be on their way.

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 const QEMU: &str = "qemu-system-x86_64";
-const DISK_SIZE: u64 = 2 << 30;
+pub(super) const DISK_SIZE: u64 = 2 << 30;
 /// Every guest has the same disks, so that one can be resumed on those of another.
 pub(super) const DISKS: [&str; 7] = ["vda", "vdb", "vdc", "vdd", "vde", "vdf", "vdg"];
 /// The raw disk through which files enter and leave a guest.
@@ -24,8 +24,8 @@ const WATCHDOG_SLOT: u32 = 0x10;
 /// What each disk starts as; `None` is blank. The files are only read.
 pub(super) type Disks = [Option<PathBuf>; DISKS.len()];
 
-pub(super) fn disks_in(folder: &Path) -> Disks {
-    DISKS.map(|disk| Some(folder.join(disk).with_extension("qcow2")))
+pub(super) fn disks_in(directory: &Path) -> Disks {
+    DISKS.map(|disk| Some(directory.join(disk).with_extension("qcow2")))
 }
 
 #[derive(Clone, Hash)]
@@ -49,7 +49,7 @@ pub(super) struct Machine {
     pub console: Serial,
     pub agent: Serial,
     pub monitor: Monitor,
-    pub folder: PathBuf,
+    pub directory: PathBuf,
     /// Its own, then those of the machines whose disks it stands on.
     pub scratch: Vec<Arc<TempDir>>,
     megabytes: u64,
@@ -58,9 +58,9 @@ pub(super) struct Machine {
 impl Machine {
     pub fn launch(launch: Launch) -> Self {
         let scratch = tempfile::Builder::new().prefix("pivotdown-").tempdir().unwrap();
-        let folder = launch.save_in.unwrap_or(scratch.path()).to_owned();
-        create_disks(&folder, &launch.disks);
-        let mut command = command_for(&launch, &folder);
+        let directory = launch.save_in.unwrap_or(scratch.path()).to_owned();
+        create_disks(&directory, &launch.disks);
+        let mut command = command_for(&launch, &directory);
         let listeners = ["console", "agent", "monitor"].map(|name| {
             let path = scratch.path().join(name);
             command.arg("-chardev").arg(format!("socket,id={name},path={}", path.display()));
@@ -76,7 +76,7 @@ impl Machine {
             console: Serial::new(console),
             agent: Serial::new(agent),
             monitor: Monitor::new(monitor),
-            folder,
+            directory,
             scratch: vec![Arc::new(scratch)],
             megabytes: launch.hardware.megabytes,
         };
@@ -89,15 +89,15 @@ impl Machine {
 
     pub fn save(&mut self) {
         self.monitor.call("stop", json!({}));
-        self.migrate("migrate", "cat >", &self.folder.clone());
+        self.migrate("migrate", "cat >", &self.directory.clone());
         self.quit();
     }
 
     /// Only the devices' state goes this way. The RAM is a file, which a resumed guest maps.
-    fn migrate(&mut self, command: &str, shell: &str, folder: &Path) {
+    fn migrate(&mut self, command: &str, shell: &str, directory: &Path) {
         let capability = json!({"capability": "x-ignore-shared", "state": true});
         self.monitor.call("migrate-set-capabilities", json!({"capabilities": [capability]}));
-        let file = super::quote(folder.join("devices").to_str().unwrap());
+        let file = super::quote(directory.join("devices").to_str().unwrap());
         self.monitor.call(command, json!({"uri": format!("exec:{shell} {file}")}));
         loop {
             thread::sleep(Duration::from_millis(20));
@@ -139,21 +139,24 @@ impl Machine {
         u8::from_str_radix(answer.rsplit("0x").next().unwrap(), 16).unwrap() & 2 != 0
     }
 
-    pub fn ram_holds_any(&self, texts: &[&str]) -> bool {
+    /// Each occurrence in RAM of one of `texts`, or of one of their lines.
+    pub fn find_in_ram(&self, texts: &[&str]) -> Vec<String> {
         let pipe = self.scratch[0].path().join("ram.pipe");
         if !pipe.exists() {
             nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
         }
         let mut grep = Command::new("grep");
         grep.env("LC_ALL", "C")
-            .args(["-czF", "-e", &texts.join("\n")])
+            .args(["-aozF", "-e", &texts.join("\n")])
             .arg(&pipe)
             .stdout(Stdio::piped());
         let grep = grep.spawn().unwrap();
+        let output = thread::spawn(|| grep.wait_with_output().unwrap());
         self.monitor
             .call("pmemsave", json!({"val": 0, "size": self.megabytes << 20, "filename": pipe}));
-        let count = String::from_utf8(grep.wait_with_output().unwrap().stdout).unwrap();
-        count.trim().parse::<u64>().expect("grep's count") > 0
+        let output = output.join().unwrap();
+        assert!(matches!(output.status.code(), Some(0 | 1)), "grep ended with {}", output.status);
+        String::from_utf8(output.stdout).unwrap().split_terminator('\0').map(String::from).collect()
     }
 }
 
@@ -174,8 +177,8 @@ fn last_lines(text: &str, count: usize) -> &str {
     text.rmatch_indices('\n').nth(count).map_or(text, |(index, _)| &text[index + 1..])
 }
 
-fn create_disks(folder: &Path, disks: &Disks) {
-    for (path, base) in disks_in(folder).iter().flatten().zip(disks) {
+fn create_disks(directory: &Path, disks: &Disks) {
+    for (path, base) in disks_in(directory).iter().flatten().zip(disks) {
         let mut create = Command::new("qemu-img");
         create.args(["create", "-q", "-f", "qcow2"]);
         if let Some(base) = base {
@@ -185,28 +188,25 @@ fn create_disks(folder: &Path, disks: &Disks) {
         }
         output_of(create.arg(path).arg(DISK_SIZE.to_string()));
     }
-    File::create(folder.join(TRANSFER)).unwrap().set_len(DISK_SIZE).unwrap();
+    File::create(directory.join(TRANSFER)).unwrap().set_len(DISK_SIZE).unwrap();
 }
 
-fn command_for(launch: &Launch, folder: &Path) -> Command {
+fn command_for(launch: &Launch, directory: &Path) -> Command {
     let Hardware { kernel, initrd, cmdline, megabytes, arguments } = launch.hardware;
     let (ram, share) = match (launch.resume_from, launch.save_in) {
         (Some(saved), None) => (saved.join("ram"), "off"),
-        (None, None) => (folder.join("ram"), "off"),
-        (None, Some(_)) => (folder.join("ram"), "on"),
+        (None, None) => (directory.join("ram"), "off"),
+        (None, Some(_)) => (directory.join("ram"), "on"),
         (Some(saved), Some(_)) => {
-            output_of(Command::new("cp").arg("--sparse=always").arg(saved.join("ram")).arg(folder));
-            (folder.join("ram"), "on")
+            output_of(
+                Command::new("cp").arg("--sparse=always").arg(saved.join("ram")).arg(directory),
+            );
+            (directory.join("ram"), "on")
         }
     };
     let mut qemu = Command::new("setpriv");
     qemu.args(["--pdeathsig", "KILL", QEMU, "-S", "-nodefaults", "-display", "none", "-smp", "1"]);
-    qemu.args([
-        "-accel",
-        accelerator(),
-        "-cpu",
-        if accelerator() == "kvm" { "host" } else { "Westmere" },
-    ]);
+    qemu.args(["-accel", accelerator(), "-cpu", processor_model()]);
     qemu.args(["-machine", "pc,memory-backend=ram", "-m", &megabytes.to_string(), "-object"]);
     qemu.arg(format!(
         "memory-backend-file,id=ram,size={megabytes}M,share={share},mem-path={}",
@@ -224,7 +224,7 @@ fn command_for(launch: &Launch, folder: &Path) -> Command {
     ]);
     let files = DISKS.map(|disk| (disk, "qcow2", format!("{disk}.qcow2")));
     for (disk, format, file) in files.into_iter().chain([(TRANSFER, "raw", TRANSFER.to_owned())]) {
-        let file = folder.join(file);
+        let file = directory.join(file);
         qemu.arg("-drive");
         qemu.arg(format!(
             "if=none,id={disk},format={format},cache=unsafe,werror=report,file={}",
@@ -261,6 +261,12 @@ pub fn accelerator() -> &'static str {
     })
 }
 
+/// Under QEMU 7.2's emulation a guest's kernel now and then takes a double fault, with garbage in
+/// EFLAGS, right after a `cmpxchg16b`. Without the feature it does not use that instruction.
+fn processor_model() -> &'static str {
+    if accelerator() == "kvm" { "host" } else { "Westmere,-cx16" }
+}
+
 fn kvm_works() -> bool {
     let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     // With nothing to boot, the firmware resets the machine, which ends QEMU.
@@ -277,6 +283,7 @@ pub(super) fn host_identity() -> &'static str {
         let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let flags =
             processor.lines().find(|line| line.starts_with("flags") && accelerator() == "kvm");
-        format!("{} {} {flags:?}", output_of(Command::new(QEMU).arg("--version")), accelerator())
+        let version = output_of(Command::new(QEMU).arg("--version"));
+        format!("{version} {} {flags:?}", processor_model())
     })
 }

@@ -1,4 +1,4 @@
-//! Guests in QEMU, for the tests, the demo and the benchmarks. docs/testing.md is the manual.
+//! Guests in QEMU, for the tests, the demo and the benchmarks. docs/contributing/testing.md is the manual.
 
 // Three programs share this module, and each uses a part of it.
 #![allow(dead_code, unused_imports)]
@@ -10,13 +10,15 @@ mod machine;
 mod manual;
 mod monitor;
 mod serial;
+mod served_disk;
 mod setup;
 
-pub use cache::{in_chroot, in_tree_of, recipe};
+pub use cache::{cached, in_chroot, in_tree_of, lock_entry, recipe};
 pub use ending::{Action, Ending};
 pub use guest::{Guest, Output, To};
 pub use machine::accelerator;
 pub use manual::shown;
+pub use served_disk::{Bus, ServedDisk};
 pub use setup::{Root, Setup, System};
 
 use std::path::PathBuf;

@@ -23,7 +23,7 @@ pub enum System {
 }
 
 impl System {
-    /// The recipe whose folder holds `tree/`, `vmlinuz`, `initrd.img` and `version`.
+    /// The recipe whose directory holds `tree/`, `vmlinuz`, `initrd.img` and `version`.
     pub fn recipe(self) -> &'static str {
         match self {
             Self::Debian13 => "system@13",
@@ -77,14 +77,14 @@ impl Guest {
 }
 
 impl Setup {
-    fn new(full: Option<(System, Root)>, folder: &Path, megabytes: u64) -> Self {
+    fn new(full: Option<(System, Root)>, directory: &Path, megabytes: u64) -> Self {
         let mut cmdline =
             "console=ttyS0 loglevel=7 mitigations=off cryptomgr.notests no_timer_check".to_owned();
         if full.is_some() {
             // On a busy host, an emulated boot can outlast systemd's patience with devices.
             cmdline += " systemd.default_device_timeout_sec=900";
         }
-        let (kernel, initrd) = (folder.join("vmlinuz"), folder.join("initrd.img"));
+        let (kernel, initrd) = (directory.join("vmlinuz"), directory.join("initrd.img"));
         let hardware = Hardware { kernel, initrd, cmdline, megabytes, arguments: Vec::new() };
         Self { full, hardware, steps: Vec::new() }
     }
@@ -139,7 +139,7 @@ impl Setup {
 
     /// Resumes the guest from its saved state, with the executable on its PATH.
     pub fn start(&self) -> Guest {
-        let saved = self.saved(&self.steps);
+        let saved = self.saved_state();
         let mut guest = self.resume(&saved, disks_in(&saved), None);
         guest.add_executable();
         guest
@@ -155,11 +155,16 @@ impl Setup {
 
     /// Resumes the small guest, which has not looked at its disks yet, on others than its own.
     pub(super) fn start_on(&self, mut disks: Disks) -> Guest {
-        let saved = self.saved(&[]);
+        let saved = self.saved(&self.steps);
         disks[6] = disks_in(&saved)[6].take();
         let mut guest = self.resume(&saved, disks, None);
         guest.run("blockdev --rereadpt /dev/vd[a-f]");
         guest
+    }
+
+    /// The entry of the cache that [`Self::start`] resumes from.
+    pub fn saved_state(&self) -> PathBuf {
+        self.saved(&self.steps)
     }
 
     fn saved(&self, steps: &[Step]) -> PathBuf {
@@ -171,13 +176,15 @@ impl Setup {
                 &disks,
                 self.full.is_none().then_some(SMALL_BOOT),
             );
-            return cached("booted", key, |folder| {
-                self.boot_on(disks.clone(), Some(folder)).machine.save()
+            let boot_files = [&self.hardware.kernel, &self.hardware.initrd];
+            let needs = disks.iter().flatten().chain(boot_files).map(PathBuf::as_path);
+            return cached("booted", key, &Vec::from_iter(needs), |directory| {
+                self.boot_on(disks.clone(), Some(directory)).machine.save()
             });
         };
         let before = self.saved(earlier);
-        cached("prepared", (&before, last, LIBRARY), |folder| {
-            let mut guest = self.resume(&before, disks_in(&before), Some(folder));
+        cached("prepared", (&before, last, LIBRARY), &[&before], |directory| {
+            let mut guest = self.resume(&before, disks_in(&before), Some(directory));
             last.apply(&mut guest);
             guest.machine.save();
         })
@@ -242,7 +249,7 @@ impl Setup {
 
 /// Has a guest copy a file system into the stack, since the host may have no device-mapper.
 fn stack_of(file_system: &Path) -> PathBuf {
-    cached("stack", (file_system, BUILD_STACK), |folder| {
+    cached("stack", (file_system, BUILD_STACK), &[file_system], |directory| {
         let mut disks = Disks::default();
         disks[3] = Some(file_system.to_owned());
         let mut guest = Guest::small().start_on(disks);
@@ -250,7 +257,7 @@ fn stack_of(file_system: &Path) -> PathBuf {
         guest.run(BUILD_STACK);
         guest.machine.quit();
         for disk in ["vdb.qcow2", "vdc.qcow2"] {
-            fs::copy(guest.machine.folder.join(disk), folder.join(disk)).unwrap();
+            fs::copy(guest.machine.directory.join(disk), directory.join(disk)).unwrap();
         }
     })
 }

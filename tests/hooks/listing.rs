@@ -25,6 +25,7 @@ const HOST: &str = r#"
 
 #[test]
 fn lists_every_hook_with_its_origin_or_the_reason_it_would_not_run() {
+    needs!("cpio gzip");
     let expected = "\
 Would run, in this order:
   system-shutdown  fwupd          systemd  /usr/lib/systemd/system-shutdown/fwupd
@@ -57,6 +58,7 @@ Would not run:
 
 #[test]
 fn each_fault_is_named_and_costs_one_hook() {
+    needs!("cpio gzip");
     for (fault, cause) in [
         ("echo '\nphas = last' >>$ours/kept/manifest", "kept/manifest:3: unknown key \"phas\""),
         ("rm $ours/kept/manifest", "kept/manifest: No such file"),
@@ -76,7 +78,7 @@ fn each_fault_is_named_and_costs_one_hook() {
         ("chmod o+w etc/finalrd/*", "/etc/finalrd/a.finalrd can be written by everyone"),
         ("chmod o+w usr/lib/systemd/*/*", "fwupd can be written by everyone"),
         ("chmod o+w run/initramfs/lib", "/lib can be written by everyone"),
-        ("put $yours/\"$(printf 'a\\033b')\" text", "a\\x1bb is not a folder"),
+        ("put $yours/\"$(printf 'a\\033b')\" text", "a\\x1bb is not a directory"),
     ] {
         let (status, text) =
             Scene::new().try_run(&format!("{HOST}{fault}; pivotdown modules --root ."));
@@ -90,7 +92,16 @@ fn each_fault_is_named_and_costs_one_hook() {
 }
 
 #[test]
+fn a_hook_of_the_image_in_a_directory_that_anyone_may_write_is_refused() {
+    needs!("cpio gzip");
+    let script = "chmod o+w tree/var/lib; (cd tree; find . | cpio --quiet -o -H newc -R 0:0) >image
+                  pivotdown modules --root . --image image";
+    Scene::new().assert_fails(&format!("{HOST}{script}"), 1, "/var/lib can be written by everyone");
+}
+
+#[test]
 fn json_holds_the_same() {
+    needs!("cpio gzip");
     let text = Scene::new().run(&format!("{HOST} pivotdown modules --root . --json"));
     let hooks: Vec<serde_json::Value> = serde_json::from_str(&text).unwrap();
     assert_eq!(hooks[0]["phase"], "system-shutdown");
@@ -104,6 +115,6 @@ fn json_holds_the_same() {
 #[test]
 fn a_missing_root_or_image_is_an_error() {
     let scene = Scene::new();
-    scene.assert_fails("pivotdown modules --root gone", 1, "gone is not a folder");
+    scene.assert_fails("pivotdown modules --root gone", 1, "gone is not a directory");
     scene.assert_fails("pivotdown modules --root . --image gone", 1, "gone: No such file");
 }

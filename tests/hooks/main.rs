@@ -1,12 +1,16 @@
 //! `modules` and `pack`, on trees and images that the tests make.
 
+#[macro_use]
+#[path = "../common/skip.rs"]
+mod skip;
+
 mod listing;
 mod pack;
 
 use std::process::Command;
 use tempfile::TempDir;
 
-/// A scratch folder in which scripts run, with the executable as `pivotdown`.
+/// A scratch directory in which scripts run, with the executable as `pivotdown`.
 struct Scene(TempDir);
 
 impl Scene {

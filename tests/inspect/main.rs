@@ -1,5 +1,9 @@
 //! `check`, `plan` and `last` as their users run them. All three only read.
 
+#[macro_use]
+#[path = "../common/skip.rs"]
+mod skip;
+
 use serde_json::Value;
 use std::fs::{self, File};
 use std::io::Read;
@@ -30,11 +34,11 @@ struct System(TempDir);
 impl System {
     fn with(entries: &[&str]) -> Self {
         let root = tempfile::tempdir().unwrap();
-        let folder = root.path().join("var/lib/pivotdown/shutdowns");
-        fs::create_dir_all(&folder).unwrap();
+        let directory = root.path().join("var/lib/pivotdown/shutdowns");
+        fs::create_dir_all(&directory).unwrap();
         // From 9, so that 10 must sort after it.
         for (number, entry) in (9..).zip(entries) {
-            fs::write(folder.join(format!("{number}.json")), entry).unwrap();
+            fs::write(directory.join(format!("{number}.json")), entry).unwrap();
         }
         Self(root)
     }
@@ -132,7 +136,7 @@ fn colour_is_for_a_terminal_that_has_not_declined_it() {
 fn a_closed_pipe_ends_quietly_and_keeps_the_status() {
     let system = System::with(&[AWAITED]);
     for (mut command, status) in [(pivotdown("plan"), 0), (system.command("last"), 1)] {
-        let (reader, writer) = std::io::pipe().unwrap();
+        let (reader, writer) = nix::unistd::pipe2(nix::fcntl::OFlag::O_CLOEXEC).unwrap();
         drop(reader);
         let output = command.stdout(writer).stderr(Stdio::piped()).output().unwrap();
         assert_eq!((output.status.code(), &output.stderr[..]), (Some(status), &b""[..]));
@@ -140,16 +144,18 @@ fn a_closed_pipe_ends_quietly_and_keeps_the_status() {
 }
 
 #[test]
-fn plan_releases_this_machines_root_and_graphviz_reads_it() {
+fn plan_releases_this_machines_root_only_after_a_pivot_and_graphviz_reads_it() {
     let plan = json(&outcome(&mut pivotdown("plan --json")).1);
     let mut resources = plan["resources"].as_array().unwrap().iter();
-    assert!(resources.any(|it| it["name"] == "/" && it["step"].is_u64()), "{plan:#}");
+    let is_released = resources.any(|it| it["name"] == "/" && it["step"].is_u64());
+    assert_eq!(is_released, plan["pivot"].is_string(), "{plan:#}");
     assert_eq!(plan["format"], 1);
 
+    needs!("dot");
     let graph = pivotdown("plan --dot").stdout(Stdio::piped()).spawn();
     let mut graph = graph.unwrap();
     let drawn = Command::new("dot").arg("-Tsvg").stdin(graph.stdout.take().unwrap()).output();
-    let drawn = drawn.expect("install the package graphviz");
+    let drawn = drawn.unwrap();
     assert!(graph.wait().unwrap().success() && drawn.status.success() && drawn.stderr.is_empty());
     assert!(String::from_utf8_lossy(&drawn.stdout).contains(">step "));
 }
@@ -164,4 +170,26 @@ fn the_status_of_check_follows_its_findings() {
     for topic in ["install", "pivot", "hooks", "options", "shell", "report"] {
         assert!(findings.iter().any(|finding| finding["topic"] == topic), "{topic}: {text}");
     }
+}
+
+#[test]
+fn a_timeline_is_told_and_drawn_with_names_as_text() {
+    let mut entry = json(REPORTED);
+    assert_eq!(System::with(&[REPORTED]).run("last --svg").0, 1, "format 1 need not have times");
+    let unit = serde_json::json!(
+        {"name": "<a&b>.service", "started": 1100, "milliseconds": 25_000, "result": "timed-out"}
+    );
+    entry["timeline"] = serde_json::json!({
+        "request": {"started": 1000, "time": 0, "by": "the power key"},
+        "services": {"started": 1000, "milliseconds": 26_000, "units": [unit], "reached": null},
+    });
+    entry["state"]["reported"]["phases"] =
+        serde_json::json!([{"name": "teardown", "started": 28_000, "milliseconds": 447}]);
+    let system = System::with(&[&entry.to_string()]);
+    let text = system.run("last").1;
+    assert!(text.contains("27.4 s: services 26.0 s, init 1.0 s, stage 447 ms"), "{text}");
+    assert!(text.contains("by the power key") && text.contains("(25.0 s): timed out"), "{text}");
+    let (status, svg) = system.run("last --svg");
+    assert!(status == 0 && svg.contains(">&lt;a&amp;b&gt;.service<"), "{svg}");
+    assert!(svg.contains(r#"<rect x="291.9" y="77" width="482.7""#), "{svg}");
 }

@@ -1,6 +1,20 @@
 //! `install` and `uninstall` on trees that are not running.
 
+#[macro_use]
+#[path = "../common/skip.rs"]
+mod skip;
+#[cfg(feature = "maintainer-tests")]
+#[path = "../common/released.rs"]
+mod released;
+
+mod kill;
+mod presets;
+mod read_only;
+mod record;
+mod shutdown_command;
 mod tree;
+#[cfg(feature = "maintainer-tests")]
+mod upgrade;
 
 use std::fs;
 use tree::{EXECUTABLE, Tree};
@@ -50,23 +64,21 @@ const DINIT: &[&str] = &[
     "etc/dinit.d/boot.d/",
 ];
 
+/// A tree, a command that installs into it, and a file that it must add.
+const SETUPS: [(&[&str], &str, &str); 8] = [
+    (&[], "install", "etc/systemd/system/pivotdown.service"),
+    (SYSTEMD, "install", "etc/systemd/system-preset/90-pivotdown.preset"),
+    (SYSTEMD, "install --engine --shutdown-command", "etc/systemd/system/pivotdown-engine.service"),
+    (BUSYBOX, "install --engine", "sbin/poweroff"),
+    (SYSVINIT, "install --engine --shutdown-command", "etc/rc6.d/K90a-pivotdown-engine"),
+    (OPENRC, "install --engine", "sbin/openrc-shutdown.before-pivotdown"),
+    (RUNIT, "install --engine", "usr/local/bin/pivotdown"),
+    (DINIT, "install --engine --shutdown-command", "sbin/reboot.before-pivotdown"),
+];
+
 #[test]
 fn every_setup_says_what_it_changes_can_be_repeated_and_is_undone_exactly() {
-    let setups = [
-        (&[][..], "install", "etc/systemd/system/pivotdown.service"),
-        (SYSTEMD, "install", "etc/systemd/system/finalrd.service.d/zz-pivotdown.conf"),
-        (
-            SYSTEMD,
-            "install --engine --shutdown-command",
-            "etc/systemd/system/pivotdown-engine.service",
-        ),
-        (BUSYBOX, "install --engine", "sbin/poweroff"),
-        (SYSVINIT, "install --engine --shutdown-command", "etc/rc6.d/K90a-pivotdown-engine"),
-        (OPENRC, "install --engine", "sbin/openrc-shutdown.before-pivotdown"),
-        (RUNIT, "install --engine", "usr/local/bin/pivotdown"),
-        (DINIT, "install --engine --shutdown-command", "sbin/reboot.before-pivotdown"),
-    ];
-    for (entries, command, proof) in setups {
+    for (entries, command, proof) in SETUPS {
         let tree = Tree::of(entries);
         let before = tree.state();
         let said = tree.run(command);
@@ -75,9 +87,9 @@ fn every_setup_says_what_it_changes_can_be_repeated_and_is_undone_exactly() {
         for (name, state) in
             installed.iter().filter(|(name, state)| before.get(*name) != Some(state))
         {
-            let is_folder = state.1.is_empty();
+            let is_directory = state.1.is_empty();
             let is_told = said.contains(&format!("/{}", name.trim_start_matches("usr/")));
-            assert!(is_folder || is_told || name == RECORD, "{name} is not in:\n{said}");
+            assert!(is_directory || is_told || name == RECORD, "{name} is not in:\n{said}");
             assert_eq!(state.0 & 0o044, 0o044, "{name} followed the umask");
         }
         assert!(tree.run(command).starts_with("installed already: nothing changed"));
@@ -90,9 +102,9 @@ fn every_setup_says_what_it_changes_can_be_repeated_and_is_undone_exactly() {
 }
 
 #[test]
-fn the_units_run_a_copy_of_the_executable_and_the_rivals_stand_down() {
+fn the_units_run_a_copy_of_the_executable_and_nothing_on_disk_disables_another() {
     let tree = Tree::of(SYSTEMD);
-    assert!(tree.run("install").contains("in force from its next boot"));
+    assert!(tree.run("install").contains("active from its next boot"));
     assert!(
         fs::read(tree.path("usr/local/bin/pivotdown")).unwrap() == fs::read(EXECUTABLE).unwrap()
     );
@@ -100,12 +112,10 @@ fn the_units_run_a_copy_of_the_executable_and_the_rivals_stand_down() {
     assert!(unit.contains("\nExecStop=/usr/local/bin/pivotdown restore"), "{unit}");
     let wanted = tree.link(&format!("{UNITS}/sysinit.target.wants/pivotdown.service"));
     assert_eq!(wanted, "/etc/systemd/system/pivotdown.service");
-    for rival in
-        ["dracut-shutdown", "finalrd", "mkinitcpio-generate-shutdown-ramfs", "mdadm-shutdown"]
-    {
-        let drop_in = tree.read(&format!("{UNITS}/{rival}.service.d/zz-pivotdown.conf"));
-        assert!(drop_in.contains("\nExecStart=\n") && drop_in.contains("\nExecStop=\n"));
-    }
+    assert!(unit.contains("=-/usr/local/bin/pivotdown conflicts --disable\n"), "{unit}");
+    let drop_ins: Vec<_> =
+        tree.state().into_keys().filter(|it| it.contains(".service.d/")).collect();
+    assert_eq!(drop_ins, [format!("{UNITS}/dracut-shutdown.service.d/mine.conf")]);
     assert!(!tree.has(&format!("{UNITS}/pivotdown-engine.service")));
     assert_eq!(tree.link("usr/sbin/shutdown"), "../bin/systemctl");
 }
@@ -120,7 +130,7 @@ fn the_shipped_modules_are_laid_down() {
     let state = tree.state();
     for name in names {
         for (file, mode) in [("run", 0o755), ("manifest", 0o644)] {
-            let installed = format!("usr/lib/pivotdown/modules/{}/{file}", name.display());
+            let installed = format!("usr/lib/pivotdown/modules/{}/{file}", name.to_string_lossy());
             assert_eq!(
                 tree.read(&installed),
                 fs::read_to_string(modules.join(&name).join(file)).unwrap()
@@ -219,15 +229,47 @@ fn lines_go_below_the_first_and_other_edits_survive() {
 }
 
 #[test]
-fn an_inittab_that_our_shutdown_would_refuse_is_pointed_out() {
-    let said = Tree::of(SYSVINIT).run("install --shutdown-command");
-    assert!(said.contains("note: /etc/inittab runs shutdown"), "{said}");
+fn lines_that_a_user_adds_between_our_markers_are_kept() {
+    let mine = "x1:2:once:/usr/local/bin/pivotdown check\n";
+    let edits: [fn(&str) -> String; 4] = [
+        |text| text.into(),
+        |text| text.replace("# From here on: added by `pivotdown install`\n", ""),
+        |text| text.replace("# Up to here: removed by `pivotdown uninstall`\n", ""),
+        |text| text.replace("pdc:2345:once:/usr/local/bin/pivotdown collect\n", ""),
+    ];
+    for (edit, installs_again) in edits.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let tree = Tree::of(SYSVINIT);
+        let original = tree.read("etc/inittab");
+        tree.run("install --engine");
+        let edited = edit(&tree.read("etc/inittab").replace("pdr:", &format!("{mine}pdr:")));
+        tree.add(&format!("etc/inittab = {edited}"));
+        if installs_again {
+            tree.run("install");
+            let table = tree.read("etc/inittab");
+            assert_eq!(
+                [mine, "pdc:", "pdr:"].map(|it| table.matches(it).count()),
+                [1; 3],
+                "{table}"
+            );
+        }
+        tree.run("uninstall");
+        assert_eq!(tree.read("etc/inittab"), format!("{mine}{original}"), "{edited}");
+    }
+}
+
+#[test]
+fn our_lines_are_removed_after_their_init_has_gone() {
+    let tree = Tree::of(SYSVINIT);
+    let original = tree.read("etc/inittab");
+    tree.run("install --engine");
+    fs::remove_dir_all(tree.path("etc/rc0.d")).unwrap();
+    tree.run("uninstall");
+    assert_eq!(tree.read("etc/inittab"), original);
 }
 
 #[test]
 fn a_failure_names_its_cause_and_changes_nothing() {
-    let blocked = [SYSTEMD, &["etc/systemd/system/mdadm-shutdown.service.d = a file"]].concat();
-    let broken_record = format!("{RECORD} = {{\"version\": 1, ");
+    let blocked = [SYSTEMD, &["etc/systemd/system-preset = a file"]].concat();
     let later_record = format!("{RECORD} = {{\"version\": 99}}");
     let cases: [(&[&str], _, _); 11] = [
         (&["sbin/init = unknown"], "install --engine", "cannot tell the init"),
@@ -241,9 +283,9 @@ fn a_failure_names_its_cause_and_changes_nothing() {
             "no shell script",
         ),
         (DINIT, "install --engine", "add --shutdown-command"),
-        (&blocked, "install", "cannot make /etc/systemd/system/mdadm-shutdown.service.d"),
+        (&blocked, "install", "cannot make /etc/systemd/system-preset"),
         (&["etc -> etc"], "install", "nothing was changed"),
-        (&[&broken_record], "uninstall", "cannot read the install record"),
+        (&[&later_record], "uninstall", "cannot read the install record"),
         (&[&later_record], "install", "it has version 99"),
     ];
     for (entries, command, cause) in cases {
@@ -253,7 +295,9 @@ fn a_failure_names_its_cause_and_changes_nothing() {
         assert!(said.contains(cause), "{said}");
         assert_eq!(tree.state(), before, "{cause}");
     }
-    Tree::of(&[]).ends(2, "install --init upstart");
+    for arguments in ["--init upstart", "--shutdown-command=sun", "--upgrade --engine"] {
+        Tree::of(&[]).ends(2, &format!("install {arguments}"));
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A folder to install into. Every command here has `--root`, so the host is never touched.
+//! A directory to install into. Every command here has `--root`, so the host is never touched.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,7 +12,7 @@ pub const EXECUTABLE: &str = env!("CARGO_BIN_EXE_pivotdown");
 pub struct Tree(TempDir);
 
 impl Tree {
-    /// Each entry is `FOLDER/`, `LINK -> TARGET` or `FILE = TEXT`.
+    /// Each entry is `DIRECTORY/`, `LINK -> TARGET` or `FILE = TEXT`.
     pub fn of(entries: &[&str]) -> Self {
         let tree = Self(TempDir::new().unwrap());
         entries.iter().for_each(|entry| tree.add(entry));
@@ -54,16 +54,46 @@ impl Tree {
         fs::read_link(self.path(name)).expect(name).to_str().unwrap().into()
     }
 
-    /// Runs under a strict umask, and returns all that was printed.
-    #[track_caller]
-    pub fn ends(&self, status: i32, arguments: &str) -> String {
+    /// What a package installs, as far as `install` looks at it.
+    pub fn add_package(&self) {
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("packaging/systemd");
+        for file in fs::read_dir(source).unwrap().map(Result::unwrap) {
+            let name = file.file_name().into_string().unwrap();
+            let text = fs::read_to_string(file.path()).unwrap();
+            match name.rsplit('.').next().unwrap() {
+                "service" => self.add(&format!("usr/lib/systemd/system/{name} = {text}")),
+                "preset" => self.add(&format!("usr/lib/systemd/system-preset/{name} = {text}")),
+                _ => {}
+            }
+        }
+        self.add("usr/bin/");
+        fs::copy(EXECUTABLE, self.path("usr/bin/pivotdown")).unwrap();
+    }
+
+    /// Runs `program`, which ends in an executable of ours, under a strict umask. Returns its exit
+    /// status and all that was printed.
+    pub fn call(&self, program: &[&str], arguments: &str) -> (Option<i32>, String) {
         let mut command = Command::new("sh");
-        command.args(["-c", r#"umask 077; exec "$@""#, "sh", EXECUTABLE]);
+        command.args(["-c", r#"umask 077; exec "$@""#, "sh"]).args(program);
         let output = command.args(arguments.split(' ')).arg("--root").arg(self.0.path()).output();
         let output = output.unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert_eq!(output.status.code(), Some(status), "{arguments}: {text}");
+        (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    }
+
+    #[track_caller]
+    pub fn ends(&self, status: i32, arguments: &str) -> String {
+        let (actual, text) = self.call(&[EXECUTABLE], arguments);
+        assert_eq!(actual, Some(status), "{arguments}: {text}");
         text
+    }
+
+    /// Runs one of the system's tools on the tree.
+    #[track_caller]
+    pub fn tool(&self, program: &str, arguments: &[&str]) -> String {
+        let root = format!("--root={}", self.0.path().display());
+        let output = Command::new(program).arg(root).args(arguments).output().unwrap();
+        assert!(output.status.success(), "{program} {arguments:?}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
     }
 
     #[track_caller]
@@ -78,8 +108,15 @@ impl Tree {
         state
     }
 
-    fn walk(&self, folder: &Path, state: &mut BTreeMap<String, (u32, String)>) {
-        for entry in fs::read_dir(folder).unwrap() {
+    /// The same without directories, which only the record tells from the system's own.
+    pub fn files(&self) -> BTreeMap<String, (u32, String)> {
+        let mut state = self.state();
+        state.retain(|name, (_, content)| !content.is_empty() || name.contains("pivotdown"));
+        state
+    }
+
+    fn walk(&self, directory: &Path, state: &mut BTreeMap<String, (u32, String)>) {
+        for entry in fs::read_dir(directory).unwrap() {
             let path = entry.unwrap().path();
             let file = path.symlink_metadata().unwrap();
             let content = if file.is_dir() {

@@ -1,7 +1,15 @@
 //! What `scripts/package` builds, looked at with each format's own tools. Only guests install it.
 
+#[path = "../common/released.rs"]
+mod released;
+#[path = "../common/skip.rs"]
+mod skip;
+
 mod completions;
+mod deb;
+mod make;
 mod manual;
+mod source_rpm;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -21,15 +29,15 @@ struct Built {
 }
 
 static BUILT: LazyLock<Built> = LazyLock::new(|| {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("packages");
-    let _ = fs::remove_dir_all(&folder);
+    let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join("packages");
+    let _ = fs::remove_dir_all(&directory);
     let mut package = script("package");
-    package.args(["--executable", EXECUTABLE, "--out"]).arg(&folder);
+    package.args(["--executable", EXECUTABLE, "--out"]).arg(&directory);
     package.env("DEBEMAIL", "packages@example.org").env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
     let made = output_of(&mut package);
     let [deb, rpm, tarball] = made.lines().collect::<Vec<_>>()[..] else { panic!("{made}") };
-    output_of(Command::new("tar").args(["-xf", tarball]).current_dir(&folder));
-    Built { deb: deb.into(), rpm: rpm.into(), tree: folder.join(format!("pivotdown-{VERSION}")) }
+    output_of(Command::new("tar").args(["-xf", tarball]).current_dir(&directory));
+    Built { deb: deb.into(), rpm: rpm.into(), tree: directory.join(format!("pivotdown-{VERSION}")) }
 });
 
 fn script(name: &str) -> Command {
@@ -66,6 +74,7 @@ fn all_three_hold_the_same_files() {
         "-rwxr-xr-x bin/pivotdown",
         "-rw-r--r-- lib/systemd/system/pivotdown.service",
         "-rw-r--r-- lib/systemd/system/pivotdown-engine.service",
+        "-rw-r--r-- lib/systemd/system-preset/90-pivotdown.preset",
         "-rwxr-xr-x lib/pivotdown/modules/zfs/run",
         "-rw-r--r-- lib/pivotdown/modules/zfs/manifest",
         "-rwxr-xr-x lib/dracut/modules.d/99pivotdown/module-setup.sh",
@@ -192,7 +201,7 @@ fn the_crate_holds_all_that_the_executable_embeds() {
     let mut cargo = Command::new(env!("CARGO"));
     let list = output_of(cargo.args(["package", "--locked", "--list", "--allow-dirty"]));
     let embedded =
-        ["src", "modules", "initramfs-template", "packaging", ".cargo", "scripts/rustc-static"];
+        ["src", "modules", "initramfs-template", "packaging", ".cargo", "scripts", "Makefile"];
     let needed = output_of(Command::new("find").args(embedded).args(["-type", "f"]));
     for file in needed.lines().chain(["Cargo.lock", "LICENSE-MIT", "LICENSE-APACHE", "README.md"]) {
         assert!(list.lines().any(|line| line == file), "the crate lacks {file}");

@@ -104,7 +104,7 @@ fn the_page_of_the_modules_has_the_keys_that_a_manifest_takes() {
 fn every_unit_has_a_page() {
     for unit in fs::read_dir(BUILT.tree.join("usr/lib/systemd/system")).unwrap().flatten() {
         let (name, text) = (unit.file_name(), fs::read_to_string(unit.path()).unwrap());
-        let page = man(&format!("{}.8", name.display()));
+        let page = man(&format!("{}.8", name.to_string_lossy()));
         assert!(page.contains(name.to_str().unwrap()), "{page}");
         let named = text.split_once("Documentation=man:").unwrap().1.split_once("(8)").unwrap().0;
         assert_eq!(man(&format!("{named}.8")), page);
@@ -113,10 +113,9 @@ fn every_unit_has_a_page() {
 
 /// The path and the text of each Markdown page.
 fn pages() -> Vec<(String, String)> {
-    let names = fs::read_dir(Path::new(CHECKOUT).join("docs")).unwrap().flatten();
-    let paths = names.map(|entry| format!("docs/{}", entry.file_name().display()));
-    let paths = paths.filter(|path| path.ends_with(".md")).chain(["README.md".to_owned()]);
-    paths.map(|path| (path.clone(), source(&path))).collect()
+    let mut find = Command::new("find");
+    let paths = output_of(find.args(["README.md", "docs", "-name", "*.md"]).current_dir(CHECKOUT));
+    paths.lines().map(|path| (path.to_owned(), source(path))).collect()
 }
 
 #[test]

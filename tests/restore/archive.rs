@@ -15,6 +15,9 @@ pub const COMPRESSORS: [(&str, &str); 8] = [
     ("lzo", "lzop"),
 ];
 
+/// The programs in those commands.
+pub const COMPRESSOR_TOOLS: &str = "gzip zstd xz lzma bzip2 lz4 lzop";
+
 #[derive(Clone, Debug)]
 pub struct Item {
     pub name: Vec<u8>,
@@ -38,7 +41,7 @@ pub fn file(name: impl AsRef<[u8]>, data: impl AsRef<[u8]>) -> Item {
     item(name, libc::S_IFREG | 0o644, data)
 }
 
-pub fn folder(name: impl AsRef<[u8]>) -> Item {
+pub fn directory(name: impl AsRef<[u8]>) -> Item {
     item(name, libc::S_IFDIR | 0o755, "")
 }
 
@@ -97,6 +100,6 @@ pub fn compress(command: &str, bytes: &[u8]) -> Vec<u8> {
         scope.spawn(move || input.write_all(bytes));
         child.wait_with_output().unwrap()
     });
-    assert!(output.status.success(), "{command} failed; scripts/test installs what it needs");
+    assert!(output.status.success(), "{command} failed");
     output.stdout
 }

@@ -4,11 +4,12 @@ use crate::archive::*;
 use crate::{PIVOTDOWN, Scene, assert_says};
 
 fn sample() -> Vec<u8> {
-    archive(&[folder("etc"), file("etc/words", "some words, and some more words")])
+    archive(&[directory("etc"), file("etc/words", "some words, and some more words")])
 }
 
 #[test]
 fn empty_and_foreign_files() {
+    needs!("gzip lz4");
     let scene = Scene::new();
     let cases: [(&[u8], &str); 9] = [
         (b"", "it is empty"),
@@ -27,7 +28,7 @@ fn empty_and_foreign_files() {
 }
 
 #[test]
-fn a_missing_file_or_a_folder() {
+fn a_missing_file_or_a_directory() {
     let scene = Scene::new();
     let restore = || scene.run(&[PIVOTDOWN, "restore", "--image", "image", "--dest", "root"]);
     assert_says(&scene.assert_refused(restore()), &["No such file"]);
@@ -49,6 +50,7 @@ fn wrong_usage() {
 
 #[test]
 fn cut_at_any_byte_of_a_later_segment() {
+    needs!(COMPRESSOR_TOOLS);
     let (scene, first) = (Scene::new(), sample());
     for (name, command) in COMPRESSORS {
         let second = compress(command, &entries(&[file("name", "twenty bytes of data")]));
@@ -63,6 +65,7 @@ fn cut_at_any_byte_of_a_later_segment() {
 
 #[test]
 fn cut_inside_a_whole_member() {
+    needs!(COMPRESSOR_TOOLS);
     let (scene, sample) = (Scene::new(), sample());
     for (name, command) in &COMPRESSORS[1..] {
         // In a header, a name, the data and the trailer.
@@ -78,6 +81,7 @@ fn cut_inside_a_whole_member() {
 
 #[test]
 fn a_wrong_checksum() {
+    needs!("gzip zstd xz lzop bzip2");
     let scene = Scene::new();
     let mut image = file("etc/words", "some words").entry(true);
     assert_eq!(scene.restore(&image).len(), 2);
@@ -95,10 +99,13 @@ fn a_wrong_checksum() {
 }
 
 #[test]
-fn junk_after_the_last_segment() {
+fn much_junk_after_the_last_segment_or_any_after_an_archive_with_no_trailer() {
+    needs!(COMPRESSOR_TOOLS);
     for (_, command) in COMPRESSORS {
-        let image = [compress(command, &sample()), b"some junk".to_vec()].concat();
-        assert_says(&Scene::new().refusal(&image), &["segment 2 (unknown,", "some j"]);
+        for (archive, count) in [(sample(), 10_000), (entries(&[file("a", "")]), 1)] {
+            let image = [compress(command, &archive), b"some junk".repeat(count)].concat();
+            assert_says(&Scene::new().refusal(&image), &["segment 2 (unknown,", "some j"]);
+        }
     }
 }
 

@@ -12,9 +12,10 @@ fn only(name: &str) -> Vec<u8> {
 
 #[test]
 fn every_compression_gives_the_same_tree() {
+    needs!(&format!("{COMPRESSOR_TOOLS} pzstd"));
     // Longer than a block of any of the formats.
     let data = varied_bytes(&mut fastrand::Rng::with_seed(1), 9 << 20);
-    let plain = archive(&[folder("a"), file("a/large", &data), file("a/small", "x")]);
+    let plain = archive(&[directory("a"), file("a/large", &data), file("a/small", "x")]);
     let scene = Scene::new();
     let expected = scene.restore(&plain);
     assert!(fs::read(scene.path("root/a/large")).unwrap() == data);
@@ -33,6 +34,7 @@ fn every_compression_gives_the_same_tree() {
 
 #[test]
 fn any_segment_may_follow_any_other() {
+    needs!(COMPRESSOR_TOOLS);
     let scene = Scene::new();
     for (_, first) in COMPRESSORS {
         let start = padded([compress(first, &only("first")), vec![0; 4]].concat());
@@ -45,6 +47,7 @@ fn any_segment_may_follow_any_other() {
 
 #[test]
 fn members_need_no_padding_between_them() {
+    needs!(COMPRESSOR_TOOLS);
     let members = COMPRESSORS.map(|(name, command)| compress(command, &only(name)));
     assert_eq!(
         names(&Scene::new().restore(&members.concat())),
@@ -54,6 +57,7 @@ fn members_need_no_padding_between_them() {
 
 #[test]
 fn microcode_padding_several_archives_no_trailer_and_bootconfig() {
+    needs!("zstd");
     let member = [only("a"), vec![0; 512], only("b"), entries(&[file("c", "c")])].concat();
     let image = [vec![0; 8], only("microcode"), vec![0; 9000], compress("zstd", &member)].concat();
     let image = [padded(image), entries(&[file("d", "d")])].concat();
@@ -71,6 +75,10 @@ fn microcode_padding_several_archives_no_trailer_and_bootconfig() {
 
 #[test]
 fn a_unified_kernel_image() {
+    needs!("xz objcopy");
+    if cfg!(not(target_arch = "x86_64")) {
+        return crate::skip::report("an x86-64 host");
+    }
     let scene = Scene::new();
     fs::write(scene.path("initrd"), [only("early"), compress("xz", &only("main"))].concat())
         .unwrap();
@@ -86,6 +94,7 @@ fn a_unified_kernel_image() {
 
 #[test]
 fn an_image_from_a_pipe() {
+    needs!("gzip");
     let scene = Scene::new();
     fs::write(scene.path("image"), compress("gzip", &only("piped"))).unwrap();
     scene.shell(&format!("cat image | '{PIVOTDOWN}' restore --image /dev/stdin --dest root"));

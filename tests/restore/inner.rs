@@ -19,6 +19,7 @@ fn wrapped(scene: &Scene, name: &str) -> Vec<u8> {
 
 #[test]
 fn squashfs_in_every_compression_and_layout() {
+    needs!("mksquashfs");
     let scene = with_source();
     let expected = tree::read(&scene.path("source"));
     for flags in [
@@ -37,6 +38,7 @@ fn squashfs_in_every_compression_and_layout() {
 /// tests/guests/unpacking.rs has the layouts that only a recent mkfs.erofs makes.
 #[test]
 fn erofs_plain_and_compressed() {
+    needs!("mkfs.erofs");
     let scene = with_source();
     let expected = tree::read(&scene.path("source"));
     for flags in ["", "-zlz4", "-zlz4hc -C65536"] {
@@ -47,6 +49,7 @@ fn erofs_plain_and_compressed() {
 
 #[test]
 fn the_inner_root_wins_under_each_of_its_names_and_takes_no_tool() {
+    needs!("mksquashfs");
     let scene = Scene::new();
     scene.shell(
         "mkdir -p source/usr/lib/modules/6.1; echo inner >source/init; echo x >source/sh
@@ -65,6 +68,7 @@ fn the_inner_root_wins_under_each_of_its_names_and_takes_no_tool() {
 
 #[test]
 fn a_damaged_inner_image() {
+    needs!("mksquashfs mkfs.erofs");
     let scene = with_source();
     let refusal = |bytes: &[u8]| scene.refusal(&archive(&[file("erofs-root.img", bytes)]));
     assert_says(&refusal(b"foreign"), &["erofs-root.img: it is neither squashfs nor erofs"]);

@@ -20,6 +20,7 @@ fn assert_refused(image: &[u8], cause: &str) {
 
 #[test]
 fn more_than_4_gib() {
+    needs!("prlimit zstd");
     assert_refused(&file("huge", "").header(u32::MAX, None), "limit of 4 GiB");
     let zeros = compress("zstd", &vec![0; 64 << 20]);
     assert_refused(&zeros.repeat(65), "limit of 4 GiB");
@@ -30,12 +31,14 @@ fn more_than_4_gib() {
 
 #[test]
 fn more_than_a_million_entries() {
+    needs!("prlimit zstd");
     let many = compress("zstd", &file("a", "").entry(false).repeat(100_001));
     assert_refused(&many.repeat(10), "limit of 1,000,000 entries");
 }
 
 #[test]
 fn a_decoder_window_above_256_mib() {
+    needs!("prlimit lzma xz zstd");
     let plain = archive(&[file("a", "x")]);
     let mut lzma = compress("lzma -0", &plain);
     lzma[1..5].copy_from_slice(&(512_u32 << 20).to_le_bytes());
@@ -53,14 +56,16 @@ fn a_decoder_window_above_256_mib() {
 }
 
 #[test]
-fn folders_deeper_than_256() {
+fn directories_deeper_than_256() {
+    needs!("prlimit");
     let deep = |levels| archive(&[file("d/".repeat(levels) + "file", "x")]);
     assert_eq!(Scene::new().restore(&deep(256)).len(), 257);
-    assert_refused(&deep(257), "limit of 256 folders");
+    assert_refused(&deep(257), "limit of 256 directories");
 }
 
 #[test]
 fn a_large_image_takes_no_more_memory() {
+    needs!("prlimit zstd lz4 lzop");
     let data = varied_bytes(&mut fastrand::Rng::with_seed(1), 10 << 20);
     let plain = archive(&[0, 1, 2, 3, 4, 5, 6].map(|n| file(n.to_string(), &data)));
     for command in ["cat", "zstd -1", "split -b 8000000 --filter='zstd -1'", "lz4 -l", "lzop"] {

@@ -1,8 +1,13 @@
-//! `restore` and `guard` in a folder of their own, on images that the tests make.
+//! `restore` and `guard` in a directory of their own, on images that the tests make.
+
+#[macro_use]
+#[path = "../common/skip.rs"]
+mod skip;
 
 mod archive;
 mod bad_input;
-mod folder;
+mod destination;
+mod directory;
 mod formats;
 mod inner;
 mod limits;
@@ -10,6 +15,7 @@ mod meaning;
 mod properties;
 mod sample;
 mod tree;
+mod wrappers;
 
 use std::fs;
 use std::path::PathBuf;
@@ -19,7 +25,7 @@ use tree::Tree;
 
 const PIVOTDOWN: &str = env!("CARGO_BIN_EXE_pivotdown");
 
-/// A scratch folder for the file `image` and the destination `root`.
+/// A scratch directory for the file `image` and the destination `root`.
 struct Scene(TempDir);
 
 #[derive(Debug)]

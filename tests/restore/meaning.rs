@@ -14,30 +14,31 @@ fn status(scene: &Scene, name: &str) -> fs::Metadata {
 
 #[test]
 fn later_entries_win() {
+    needs!("gzip");
     let first = [
         file("shorter", "a long text"),
-        file("now-folder", "x"),
-        folder("now-file"),
+        file("now-directory", "x"),
+        directory("now-file"),
         symlink("lib", "full"),
         symlink("moved", "old"),
         symlink("now-plain", "shorter"),
-        folder("full"),
+        directory("full"),
         file("full/kept", "x"),
     ];
     let second = [
         file("shorter", "b"),
-        folder("now-folder"),
+        directory("now-directory"),
         file("now-file", "c"),
-        folder("lib"),
+        directory("lib"),
         symlink("moved", "new"),
         file("now-plain", "d"),
         item("full", libc::S_IFDIR | 0o710, ""),
-        file("full", "a folder that holds files stays"),
+        file("full", "a directory that holds files stays"),
     ];
     let scene = Scene::new();
     scene.restore(&[archive(&first), compress("gzip", &archive(&second))].concat());
     assert_eq!(["shorter", "now-file", "now-plain"].map(|name| scene.text(name)), ["b", "c", "d"]);
-    assert!(status(&scene, "now-folder").is_dir() && status(&scene, "lib").is_dir());
+    assert!(status(&scene, "now-directory").is_dir() && status(&scene, "lib").is_dir());
     assert_eq!(fs::read_link(scene.path("root/moved")).unwrap().as_os_str(), "new");
     assert_eq!(status(&scene, "full").mode(), libc::S_IFDIR | 0o710);
     assert_eq!(scene.text("full/kept"), "x");
@@ -108,7 +109,11 @@ fn an_absolute_symlink_resolves_inside() {
     let outside = scene.path("outside");
     fs::create_dir(&outside).unwrap();
     let outside = outside.to_str().unwrap();
-    scene.restore(&archive(&[folder(outside), symlink("lib", outside), file("lib/x", "inside")]));
+    scene.restore(&archive(&[
+        directory(outside),
+        symlink("lib", outside),
+        file("lib/x", "inside"),
+    ]));
     assert_eq!(scene.text(&format!(".{outside}/x")), "inside");
     assert_eq!(fs::read_dir(outside).unwrap().count(), 0);
 }

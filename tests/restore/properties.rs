@@ -9,12 +9,12 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-/// Each item's folder comes before it.
+/// Each item's directory comes before it.
 fn random_items(random: &mut Rng) -> Vec<Item> {
-    let (mut items, mut folders) = (Vec::new(), vec![Vec::new()]);
+    let (mut items, mut directories) = (Vec::new(), vec![Vec::new()]);
     for number in 0..random.usize(1..30) {
         let odd: Vec<_> = (0..random.usize(..9)).map(|_| random.u8(b'0'..)).collect();
-        let parent = &folders[random.usize(..folders.len())];
+        let parent = &directories[random.usize(..directories.len())];
         let name = [parent, format!("{number}-").as_bytes(), &odd].concat();
         let length = 1 << random.u8(..19);
         let length = random.usize(..length);
@@ -24,7 +24,7 @@ fn random_items(random: &mut Rng) -> Vec<Item> {
             _ => file(&name, varied_bytes(random, length)),
         };
         if new.mode & libc::S_IFMT == libc::S_IFDIR {
-            folders.push([&name[..], b"/"].concat());
+            directories.push([&name[..], b"/"].concat());
         }
         new.modified = random.u32(..);
         items.push(new);
@@ -75,6 +75,7 @@ fn random_image(random: &mut Rng, mut items: &[Item]) -> (Vec<u8>, Vec<(usize, u
 
 #[test]
 fn what_is_written_is_read_back_and_a_cut_member_is_refused() {
+    needs!(COMPRESSOR_TOOLS);
     for seed in 0..60 {
         println!("seed {seed}");
         let (scene, random) = (Scene::new(), &mut Rng::with_seed(seed));
@@ -90,6 +91,7 @@ fn what_is_written_is_read_back_and_a_cut_member_is_refused() {
 
 #[test]
 fn damage_never_crashes_or_leaves_half_a_tree() {
+    needs!(COMPRESSOR_TOOLS);
     let mut refusals = 0;
     for seed in 100..140 {
         println!("seed {seed}");
@@ -114,7 +116,7 @@ fn damage_never_crashes_or_leaves_half_a_tree() {
 fn no_entry_reaches_outside() {
     for seed in 0..150 {
         let (scene, random) = (Scene::new(), &mut Rng::with_seed(seed));
-        // So deep that a reader which did follow these paths would stay in the scratch folder.
+        // So deep that a reader which did follow these paths would stay in the scratch directory.
         let nest = "n/".repeat(200);
         scene.shell(&format!("mkdir -p {nest}a; echo mine | tee {nest}b >{nest}a/b"));
         let outside = scene.path(&nest);

@@ -1,4 +1,4 @@
-//! A folder's files as data, for comparing one unpacker's result with another's.
+//! A directory's files as data, for comparing one unpacker's result with another's.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -34,9 +34,10 @@ pub fn read(root: &Path) -> Tree {
     tree
 }
 
-fn read_into(tree: &mut Tree, root: &Path, folder: &Path, inodes: &mut HashMap<u64, PathBuf>) {
-    let listing = fs::read_dir(root.join(folder)).unwrap();
-    let mut names: Vec<_> = listing.map(|entry| folder.join(entry.unwrap().file_name())).collect();
+fn read_into(tree: &mut Tree, root: &Path, directory: &Path, inodes: &mut HashMap<u64, PathBuf>) {
+    let listing = fs::read_dir(root.join(directory)).unwrap();
+    let mut names: Vec<_> =
+        listing.map(|entry| directory.join(entry.unwrap().file_name())).collect();
     names.sort();
     for name in names.into_iter().filter(|name| name != Path::new("shutdown")) {
         let path = root.join(&name);

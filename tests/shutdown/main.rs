@@ -1,5 +1,10 @@
 //! `shutdown` as its users run it, against stand-ins for the init and for `wall`.
 
+#[macro_use]
+#[path = "../common/skip.rs"]
+mod skip;
+
+mod linux;
 mod sandbox;
 
 use nix::sys::signal::Signal;
@@ -61,10 +66,10 @@ fn a_powercycle_rules_out_kexec_and_a_refused_one_leaves_no_trace() {
 fn wrong_usage_and_a_dry_run_do_nothing() {
     sandboxed(|here| {
         here.run("shutdown").is(2, "say when");
-        here.run("shutdown -r 5").is(2, "+5");
+        here.run("shutdown -r 12345").is(2, "is no time");
         here.run("shutdown -y now").is(2, "-y is not supported");
         here.run("shutdown 200001010000").is(2, "is past");
-        for line in ["shutdown --\x1b[2J now", "pivotdown shutdown --\x1b[2J now"] {
+        for line in ["shutdown --x\x1b[2J now", "pivotdown shutdown --x\x1b[2J now"] {
             assert!(!here.run(line).is(2, "unexpected argument").text.contains('\x1b'));
         }
         here.run("shutdown --help").is(0, "--grace-period");
@@ -75,9 +80,39 @@ fn wrong_usage_and_a_dry_run_do_nothing() {
         plan.is(0, "\nwarning at Thu 2099-01-01 03:00:00 UTC: in 24 hours\n");
         plan.is(0, "\nwarning at Fri 2099-01-02 02:59:45 UTC: in 15 seconds\n");
         assert_eq!(plan.text.matches("\nwarning at").count(), 22);
-        here.run("shutdown --dry-run now -r").is(0, "poweroff at").is(0, "options come before");
         assert_eq!(here.log(), "");
         assert!(!logins_are_refused() && !Path::new("/run/pivotdown").exists());
+    });
+}
+
+#[test]
+fn an_option_counts_after_the_time() {
+    sandboxed(|here| {
+        for name in ["shutdown", "pivotdown shutdown"] {
+            here.run(&format!("{name} now --help")).is(0, "--grace-period");
+            here.run(&format!("{name} now --dry-run")).is(0, "poweroff at");
+            here.run(&format!("{name} now --dryrun")).is(2, "'--dry-run'");
+            assert_eq!(here.log(), "");
+            here.run(&format!("{name} now --no-wall new kernel -r")).is(0, "");
+            assert_eq!(here.take_log(), "systemctl --no-wall reboot\n");
+        }
+    });
+}
+
+#[test]
+fn roots_earlier_shutdown_replaces_a_later_one() {
+    sandboxed(|here| {
+        let first = here.start("shutdown -r +600");
+        let mut second = here.command("shutdown -r +4").spawn().unwrap();
+        eventually(|| logins_are_refused() || second.try_wait().unwrap().is_some());
+        here.run("shutdown --show").is(0, &format!("(process {})", second.id()));
+        Outcome::of(first).is(1, "the reboot is cancelled");
+
+        here.run("shutdown -h +0").is(0, "replaces the reboot at ");
+        Outcome::of(second).is(1, "the reboot is cancelled");
+        assert!(
+            here.log().contains("systemctl halt\n") && !here.log().contains("systemctl reboot")
+        );
     });
 }
 
@@ -90,7 +125,7 @@ fn it_waits_for_its_time_though_its_terminal_closes() {
         );
         // In this zone a minute begins in three seconds.
         let due = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() + 3;
-        let local = jiff::Timestamp::from_second((due / 60 * 60).cast_signed()).unwrap();
+        let local = jiff::Timestamp::from_second((due / 60 * 60) as i64).unwrap();
         let mut command = here.command(&format!("shutdown -v {}", local.strftime("%Y%m%d%H%M")));
         let mut waiting = command.env("TZ", format!("ODD0:00:{:02}", due % 60)).spawn().unwrap();
         drop((waiting.stdout.take(), waiting.stderr.take()));
@@ -106,7 +141,7 @@ fn it_waits_for_its_time_though_its_terminal_closes() {
 fn the_message_reaches_wall_as_text() {
     sandboxed(|here| {
         let mut command = here.command("shutdown -k now");
-        command.args(["-n", "$(systemctl halt);", "\x1b[2J\n/etc/passwd"]);
+        command.args(["--", "-n", "$(systemctl halt);", "\x1b[2J\n/etc/passwd"]);
         Outcome::from(command.output().unwrap()).is(0, "");
         here.await_log("passwd");
         let text =
@@ -164,7 +199,7 @@ fn a_pending_shutdown_is_shown_guarded_and_cancelled() {
         assert!(fs::read_to_string(NOLOGIN).unwrap().contains("new kernel"));
         let process = format!("by root (process {})", first.id());
         here.run("shutdown --show").is(0, "reboot at ").is(0, &process).is(0, "new kernel");
-        here.run("shutdown -h now").is(1, "a reboot at ").is(1, &process);
+        here.run("shutdown -h +6").is(1, "a reboot at ").is(1, &process);
 
         here.run("shutdown -k now").is(0, "");
         here.await_log("power off now");
@@ -189,7 +224,7 @@ fn a_pending_shutdown_is_shown_guarded_and_cancelled() {
 fn of_many_at_once_only_one_waits() {
     sandboxed(|here| {
         let mut all: Vec<_> =
-            (0..8).map(|_| here.command("shutdown +60").spawn().unwrap()).collect();
+            (0..8).map(|_| here.command("shutdown 209901020300").spawn().unwrap()).collect();
         eventually(|| all.iter_mut().filter_map(|child| child.try_wait().unwrap()).count() == 7);
         assert!(!logins_are_refused());
         here.run("shutdown -c").is(0, "cancelled the poweroff");

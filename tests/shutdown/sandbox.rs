@@ -23,23 +23,30 @@ pub fn sandboxed(test: impl FnOnce(&Sandbox)) {
     if env::var_os(INSIDE).is_some() && process::id() == 1 {
         return test(&Sandbox::furnish());
     }
-    let mut again = Command::new("unshare");
-    again.args(["--user", "--map-root-user"]).args(NEW_PID_NAMESPACE);
+    let unshare = || {
+        let mut command = Command::new("unshare");
+        command.args(["--user", "--map-root-user"]).args(NEW_PID_NAMESPACE);
+        command
+    };
+    if !unshare().arg("true").output().is_ok_and(|probe| probe.status.success()) {
+        return crate::skip::report("unshare and user namespaces");
+    }
+    let mut again = unshare();
     again.arg(env::current_exe().unwrap()).args(["--exact", thread::current().name().unwrap()]);
     let output = again.env(INSIDE, "1").output().expect("unshare");
     let said = text(&output.stdout) + &text(&output.stderr);
-    assert!(said.contains("ok. 1 passed"), "in the sandbox, which needs user namespaces:\n{said}");
+    assert!(said.contains("ok. 1 passed"), "in the sandbox:\n{said}");
 }
 
 impl Sandbox {
     fn furnish() -> Self {
-        let empty = |folder| {
-            mount(Some("none"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
+        let empty = |directory| {
+            mount(Some("none"), directory, Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
         };
         let executable = fs::read(env!("CARGO_BIN_EXE_pivotdown")).unwrap();
         ["/run", "/etc", "/sys", "/tmp"].into_iter().for_each(empty);
-        for folder in [BIN, "/run/systemd/system"] {
-            fs::create_dir_all(folder).unwrap();
+        for directory in [BIN, "/run/systemd/system"] {
+            fs::create_dir_all(directory).unwrap();
         }
         write_program("pivotdown", &executable);
         symlink("pivotdown", format!("{BIN}/shutdown")).unwrap();
@@ -132,7 +139,7 @@ impl Outcome {
 }
 
 pub fn signal(child: &Child, signal: Signal) {
-    kill(Pid::from_raw(child.id().cast_signed()), signal).unwrap();
+    kill(Pid::from_raw(child.id() as i32), signal).unwrap();
 }
 
 #[track_caller]

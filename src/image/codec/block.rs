@@ -13,7 +13,7 @@ pub enum Method {
     Lz4,
     Lzo,
     Xz,
-    /// It has no end mark, so it always fills the capacity.
+    /// The stream has no end mark, so it always fills the capacity.
     MicroLzma,
     Zstd,
 }
@@ -57,7 +57,7 @@ fn decode_micro_lzma(packed: &[u8], bytes: &mut [u8]) -> Result<usize> {
     let (window, unknown_size) = ((bytes.len() as u32).to_le_bytes(), [0xff; 8]);
     let as_lzma = [&[!properties][..], &window, &unknown_size, &[0], rest].concat();
     let mut decoder = Stream::new_lzma_decoder(LZMA_MEMORY)?;
-    // Once the output is full, the decoder may stumble over what is no longer data.
+    // Once the output is full, the decoder may report an error in the padding that follows.
     let _ = decoder.process(&as_lzma, bytes, Action::Run);
     ensure!(decoder.total_out() == bytes.len() as u64, "it ends early");
     Ok(bytes.len())

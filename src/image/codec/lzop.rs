@@ -6,7 +6,7 @@ use crate::image::pipe::Output;
 use anyhow::{Context, Result, ensure};
 
 const MAGIC: [u8; 9] = *b"\x89LZO\0\r\n\x1a\n";
-const LARGEST_BLOCK: u32 = 256 << 10;
+const MAX_BLOCK_BYTES: u32 = 256 << 10;
 
 const ADLER_OF_UNPACKED: u32 = 0x1;
 const ADLER_OF_PACKED: u32 = 0x2;
@@ -20,7 +20,7 @@ pub fn decode(input: &mut Input, output: &mut Output) -> Result<()> {
     workers::run(output, |workers| {
         while let size @ 1.. = number(input)? {
             let packed_size = number(input)?;
-            ensure!(size <= LARGEST_BLOCK && packed_size <= size, "a block's header is damaged");
+            ensure!(size <= MAX_BLOCK_BYTES && packed_size <= size, "a block's header is damaged");
             let mut sum_if = |flag| (flags & flag != 0).then(|| number(input)).transpose();
             let (adler, crc) = (sum_if(ADLER_OF_UNPACKED)?, sum_if(CRC_OF_UNPACKED)?);
             if packed_size < size {

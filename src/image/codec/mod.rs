@@ -12,11 +12,11 @@ use anyhow::{Result, anyhow};
 use liblzma::stream::{MtStreamBuilder, Stream};
 use std::io;
 
-pub const LARGEST_WINDOW: u64 = 256 << 20;
+pub const MAX_WINDOW: u64 = 256 << 20;
 const WINDOW_TOO_LARGE: &str = "it needs a decoder window above the limit of 256 MiB";
 
 /// liblzma counts its own state against its limit, beside the window.
-const LZMA_MEMORY: u64 = LARGEST_WINDOW + (1 << 20);
+const LZMA_MEMORY: u64 = MAX_WINDOW + (1 << 20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -42,6 +42,10 @@ impl Codec {
             [0x28, 0xb5, ..] => Self::Zstd,
             _ => return None,
         })
+    }
+
+    pub fn may_begin_with(byte: u8) -> bool {
+        (0..=u8::MAX).any(|second| Self::detect(&[byte, second]).is_some())
     }
 
     pub fn name(self) -> &'static str {

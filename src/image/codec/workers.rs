@@ -1,6 +1,6 @@
 //! Decodes independent blocks side by side, and passes them on in order.
 
-use crate::image::input::{Extent, room};
+use crate::image::input::{Extent, resized};
 use crate::image::pipe::Output;
 use anyhow::{Context, Result, anyhow};
 use std::collections::VecDeque;
@@ -29,7 +29,7 @@ pub struct Workers<'scope, 'env> {
     scope: &'scope Scope<'scope, 'env>,
     output: &'scope mut Output,
     jobs: VecDeque<Job<'scope>>,
-    most_jobs: usize,
+    max_jobs: usize,
     spare: Option<Buffers>,
 }
 
@@ -39,8 +39,8 @@ pub fn run<'env>(
     feed: impl for<'scope> FnOnce(&mut Workers<'scope, 'env>) -> Result<()>,
 ) -> Result<()> {
     thread::scope(|scope| {
-        let (jobs, most_jobs) = (VecDeque::new(), count() + 1);
-        let mut workers = Workers { scope, output, jobs, most_jobs, spare: None };
+        let (jobs, max_jobs) = (VecDeque::new(), count() + 1);
+        let mut workers = Workers { scope, output, jobs, max_jobs, spare: None };
         let fed = feed(&mut workers);
         workers.drain().and(fed)
     })
@@ -62,7 +62,7 @@ impl<'scope, 'env> Workers<'scope, 'env> {
         }
         let mut buffers = self.spare.take().unwrap_or_default();
         let work = move || {
-            let unpacked = room(&mut buffers.unpacked, capacity);
+            let unpacked = resized(&mut buffers.unpacked, capacity);
             let length =
                 block.read(&mut buffers.packed).and_then(|packed| decode(packed, unpacked));
             (buffers, length)
@@ -88,7 +88,7 @@ impl<'scope, 'env> Workers<'scope, 'env> {
 
     fn is_too_busy_for(&self, memory: usize) -> bool {
         let in_use: usize = self.jobs.iter().map(|job| job.memory).sum();
-        self.jobs.len() >= self.most_jobs || (in_use > 0 && in_use + memory > MEMORY)
+        self.jobs.len() >= self.max_jobs || (in_use > 0 && in_use + memory > MEMORY)
     }
 
     fn pass_on_oldest(&mut self) -> Result<()> {

@@ -1,6 +1,6 @@
 //! A run of zstd frames. Those of moderate size are decoded side by side, the others as a stream.
 
-use super::{LARGEST_WINDOW, WINDOW_TOO_LARGE, workers};
+use super::{MAX_WINDOW, WINDOW_TOO_LARGE, workers};
 use crate::image::input::{Input, little_endian};
 use crate::image::pipe::Output;
 use anyhow::{Result, ensure};
@@ -8,10 +8,10 @@ use std::ops::RangeInclusive;
 
 const MAGIC: u32 = 0xfd2f_b528;
 const SKIPPABLE: RangeInclusive<u32> = 0x184d_2a50..=0x184d_2a5f;
-const LARGEST_BLOCK: u64 = 128 << 10;
+const MAX_BLOCK_BYTES: u64 = 128 << 10;
 
 /// Unpacked sizes that are worth a thread, and that fit in memory twice over.
-const WORTH_A_WORKER: RangeInclusive<u64> = 2 * LARGEST_BLOCK..=8 << 20;
+const WORTH_A_WORKER: RangeInclusive<u64> = 2 * MAX_BLOCK_BYTES..=8 << 20;
 
 pub fn decode(input: &mut Input, output: &mut Output) -> Result<()> {
     workers::run(output, |workers| {
@@ -28,9 +28,9 @@ pub fn decode(input: &mut Input, output: &mut Output) -> Result<()> {
                 None => {
                     let output = workers.drain()?;
                     frame.map_or(Ok(()), |offset| output.begin_frame(offset))?;
-                    ensure!(header.window <= LARGEST_WINDOW, WINDOW_TOO_LARGE);
+                    ensure!(header.window <= MAX_WINDOW, WINDOW_TOO_LARGE);
                     let mut decoder = zstd::Decoder::with_buffer(&mut *input)?.single_frame();
-                    decoder.window_log_max(LARGEST_WINDOW.ilog2())?;
+                    decoder.window_log_max(MAX_WINDOW.ilog2())?;
                     output.pump_far_ahead(decoder)?;
                 }
             }
@@ -70,11 +70,12 @@ impl Header {
     /// The frame's packed size and a bound on its unpacked one, if it is one for a worker.
     fn measure(&self, input: &Input) -> Result<Option<(u64, u64)>> {
         let (mut packed_size, mut bound) = (self.length, 0);
-        while bound < *WORTH_A_WORKER.end() && self.window <= LARGEST_WINDOW {
+        while bound < *WORTH_A_WORKER.end() && self.window <= MAX_WINDOW {
             let block = little_endian(&input.peek::<3>(packed_size)?);
             let (is_last, is_one_repeated_byte) = (block & 1 != 0, block >> 1 & 3 == 1);
-            packed_size += 3 + if is_one_repeated_byte { 1 } else { LARGEST_BLOCK.min(block >> 3) };
-            bound += LARGEST_BLOCK;
+            packed_size +=
+                3 + if is_one_repeated_byte { 1 } else { MAX_BLOCK_BYTES.min(block >> 3) };
+            bound += MAX_BLOCK_BYTES;
             if is_last {
                 packed_size += if self.has_checksum { 4 } else { 0 };
                 let is_suited = WORTH_A_WORKER.contains(&bound) && packed_size <= input.remaining();

@@ -1,7 +1,7 @@
 //! The data of an inner file system: blocks, each compressed by itself, and parts of them.
 
 use crate::image::codec::block::{self, Method};
-use crate::image::input::{CUT, Input, read_at};
+use crate::image::input::{Input, TRUNCATED, read_at};
 use anyhow::{Context, Result, ensure};
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -110,11 +110,11 @@ impl<'a> Blocks<'a> {
         Piece { origin, skip, length }: Piece,
         output: &mut dyn Write,
     ) -> Result<()> {
-        let end = skip.checked_add(length).context(CUT)?;
+        let end = skip.checked_add(length).context(TRUNCATED)?;
         match origin {
             Origin::Zeros => drop(io::copy(&mut io::repeat(0).take(length), output)?),
             Origin::Image => {
-                ensure!(end <= self.file_size()?, CUT);
+                ensure!(end <= self.file_size()?, TRUNCATED);
                 Input::new(self.file, skip..end).write_rest(output)?;
             }
             Origin::Block(block) => {

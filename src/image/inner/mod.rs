@@ -7,12 +7,10 @@ mod blocks;
 mod erofs;
 mod squashfs;
 
-use super::entry::{
-    Attributes, Contents, DEEPEST, Entry, Kind, LONGEST_NAME, LinkKey, NoContents, TOO_DEEP,
-    components,
-};
+use super::entry::{Attributes, Contents, Entry, Kind, LinkKey, MAX_NAME_BYTES, NoContents};
 use super::input::Input;
-use super::meter::Meter;
+use super::limiter::Limiter;
+use crate::fs::directory::{MAX_DEPTH, TOO_DEEP};
 use crate::text::escape;
 use anyhow::{Context, Result, bail, ensure};
 use blocks::{Blocks, Piece};
@@ -20,29 +18,20 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
 
-/// The names that dracut has given the image, newest first.
-const NAMES: [&str; 4] =
-    ["erofs-root.img", "squashfs-root.img", "squash-root.img", "squash/root.img"];
-
-/// The usual spelling of `path`, if it is the name of an inner image.
-pub fn name_of(path: &[u8]) -> Option<&'static str> {
-    NAMES.into_iter().find(|name| components(path).eq(components(name.as_bytes())))
-}
-
-/// Hands every entry of the file system in `file` to `meter`.
-pub fn read(file: &File, meter: &mut Meter) -> Result<()> {
+/// Hands every entry of the file system in `file` to `limiter`.
+pub fn read(file: &File, limiter: &mut Limiter) -> Result<()> {
     let input = Input::new(file, 0..file.metadata()?.len());
     let blocks = Blocks::new(file);
     if input.peek(0)? == squashfs::MAGIC {
-        walk(&squashfs::Squashfs::open(&blocks)?, &blocks, meter)
+        walk(&squashfs::Squashfs::open(&blocks)?, &blocks, limiter)
     } else if input.peek(erofs::SUPERBLOCK)? == erofs::MAGIC {
-        walk(&erofs::Erofs::open(&blocks)?, &blocks, meter)
+        walk(&erofs::Erofs::open(&blocks)?, &blocks, limiter)
     } else {
         bail!("it is neither squashfs nor erofs")
     }
 }
 
-struct Inode<Place> {
+struct Inode<Location> {
     /// The `S_IFMT` bits.
     format: u32,
     attributes: Attributes,
@@ -50,60 +39,65 @@ struct Inode<Place> {
     size: u64,
     /// As both formats store it.
     device: u32,
-    place: Place,
+    location: Location,
 }
 
-/// Takes a name in a folder, and the id of its inode.
+/// Takes a name in a directory, and the id of its inode.
 type Visit<'a> = &'a mut dyn FnMut(&[u8], u64) -> Result<()>;
 /// Takes the next piece of a file's data.
 type Take<'a> = &'a mut dyn FnMut(Piece) -> Result<()>;
 
 trait FileSystem {
     /// Where the data of an inode are.
-    type Place;
+    type Location;
 
     fn root(&self) -> u64;
-    fn inode(&self, id: u64) -> Result<Inode<Self::Place>>;
-    fn list(&self, folder: &Inode<Self::Place>, visit: Visit) -> Result<()>;
-    fn pieces(&self, file: &Inode<Self::Place>, take: Take) -> Result<()>;
-    fn link_target(&self, symlink: &Inode<Self::Place>) -> Result<Vec<u8>>;
+    fn inode(&self, id: u64) -> Result<Inode<Self::Location>>;
+    fn list(&self, directory: &Inode<Self::Location>, visit: Visit) -> Result<()>;
+    fn pieces(&self, file: &Inode<Self::Location>, take: Take) -> Result<()>;
+    fn link_target(&self, symlink: &Inode<Self::Location>) -> Result<Vec<u8>>;
 }
 
-fn walk(system: &impl FileSystem, blocks: &Blocks, meter: &mut Meter) -> Result<()> {
-    meter.end_archive();
+fn walk(system: &impl FileSystem, blocks: &Blocks, limiter: &mut Limiter) -> Result<()> {
+    limiter.end_archive();
     let root = system.inode(system.root())?;
-    ensure!(root.format == libc::S_IFDIR, "its root is not a folder");
-    Walk { system, blocks, meter, seen: HashSet::from([system.root()]) }.folder(&root, b"", 0)
+    ensure!(root.format == libc::S_IFDIR, "its root is not a directory");
+    Walk { system, blocks, limiter, seen: HashSet::from([system.root()]) }.directory(&root, b"", 0)
 }
 
 struct Walk<'a, 'm, F> {
     system: &'a F,
     blocks: &'a Blocks<'a>,
-    meter: &'a mut Meter<'m>,
-    /// The folders, and the files that have several names.
+    limiter: &'a mut Limiter<'m>,
+    /// The directories, and the files that have several names.
     seen: HashSet<u64>,
 }
 
 impl<F: FileSystem> Walk<'_, '_, F> {
-    fn folder(&mut self, folder: &Inode<F::Place>, prefix: &[u8], depth: usize) -> Result<()> {
-        ensure!(depth <= DEEPEST, TOO_DEEP);
-        self.system.list(folder, &mut |name, id| {
-            self.meter.count_entry(0)?;
+    fn directory(
+        &mut self,
+        directory: &Inode<F::Location>,
+        prefix: &[u8],
+        depth: usize,
+    ) -> Result<()> {
+        ensure!(depth <= MAX_DEPTH, TOO_DEEP);
+        self.system.list(directory, &mut |name, id| {
+            self.limiter.count_entry(0)?;
             if matches!(name, b"." | b"..") {
                 return Ok(());
             }
             let path = [prefix, name].concat();
             let inode = self.entry(&path, name, id).with_context(|| escape(&path))?;
             match inode.format {
-                libc::S_IFDIR => self.folder(&inode, &[&path[..], b"/"].concat(), depth + 1),
+                libc::S_IFDIR => self.directory(&inode, &[&path[..], b"/"].concat(), depth + 1),
                 _ => Ok(()),
             }
         })
     }
 
-    fn entry(&mut self, path: &[u8], name: &[u8], id: u64) -> Result<Inode<F::Place>> {
+    fn entry(&mut self, path: &[u8], name: &[u8], id: u64) -> Result<Inode<F::Location>> {
         let is_name = !name.is_empty() && !name.contains(&b'/') && !name.contains(&0);
-        ensure!(is_name && path.len() <= LONGEST_NAME, "its name is damaged");
+        ensure!(is_name && path.len() <= MAX_NAME_BYTES, "its name is damaged");
         let inode = self.system.inode(id)?;
         let Inode { format, attributes, .. } = inode;
         let is_linked = inode.links > 1 && !matches!(format, libc::S_IFDIR | libc::S_IFLNK);
@@ -112,8 +106,8 @@ impl<F: FileSystem> Walk<'_, '_, F> {
         let kind = match format {
             libc::S_IFREG => Kind::File { size: if is_new { inode.size } else { 0 } },
             libc::S_IFDIR if is_new => Kind::Directory,
-            libc::S_IFDIR => bail!("it leads back to another folder"),
-            libc::S_IFLNK if inode.size <= LONGEST_NAME as u64 => {
+            libc::S_IFDIR => bail!("it leads back to another directory"),
+            libc::S_IFLNK if inode.size <= MAX_NAME_BYTES as u64 => {
                 target = self.system.link_target(&inode)?;
                 ensure!(!target.contains(&0), "its target is damaged");
                 Kind::Symlink { target: &target }
@@ -125,16 +119,16 @@ impl<F: FileSystem> Walk<'_, '_, F> {
             }
             _ => bail!("its inode is damaged"),
         };
-        let key = LinkKey { archive: self.meter.archive(), device: 0, inode: id, format };
+        let key = LinkKey { archive: self.limiter.archive(), device: 0, inode: id, format };
         let link = is_linked.then_some(key);
         let entry =
             Entry { name: path, kind, attributes, link, left_out: false, is_new_file: true };
         if let Kind::File { size: size @ 1.. } = kind {
-            self.meter.count_bytes(size)?;
+            self.limiter.count_bytes(size)?;
             let mut data = Data { system: self.system, blocks: self.blocks, inode: &inode };
-            self.meter.add(entry, &mut data)?;
+            self.limiter.add(entry, &mut data)?;
         } else {
-            self.meter.add(entry, &mut NoContents)?;
+            self.limiter.add(entry, &mut NoContents)?;
         }
         Ok(inode)
     }
@@ -143,7 +137,7 @@ impl<F: FileSystem> Walk<'_, '_, F> {
 struct Data<'a, F: FileSystem> {
     system: &'a F,
     blocks: &'a Blocks<'a>,
-    inode: &'a Inode<F::Place>,
+    inode: &'a Inode<F::Location>,
 }
 
 impl<F: FileSystem> Data<'_, F> {

@@ -4,7 +4,7 @@ use super::blocks::{Block, Blocks, Piece};
 use super::{FileSystem, Inode, Take, Visit};
 use crate::image::codec::block::Method;
 use crate::image::entry::Attributes;
-use crate::image::input::{CUT, little_endian};
+use crate::image::input::{TRUNCATED, little_endian};
 use anyhow::{Context, Result, bail, ensure};
 use std::rc::Rc;
 
@@ -45,8 +45,8 @@ struct Position {
 }
 
 #[derive(Default)]
-pub struct Place {
-    /// Of a folder's listing, a symlink's target, or the sizes of a file's blocks.
+pub struct Location {
+    /// Of a directory's listing, a symlink's target, or the sizes of a file's blocks.
     metadata: Position,
     first_block: u64,
     /// The shared block that holds the file's last bytes, and where in it.
@@ -59,7 +59,7 @@ impl<'a> Squashfs<'a> {
         let field = |offset: usize, length| little_endian(&superblock[offset..][..length]);
         ensure!(field(28, 2) == 4, "it is squashfs {}, and the kernel reads only 4", field(28, 2));
         let size = blocks.file_size()?;
-        ensure!(field(40, 8) <= size, CUT);
+        ensure!(field(40, 8) <= size, TRUNCATED);
         let method = match field(20, 2) {
             1 => Method::Zlib,
             3 => Method::Lzo,
@@ -108,13 +108,13 @@ impl<'a> Squashfs<'a> {
 }
 
 impl FileSystem for Squashfs<'_> {
-    type Place = Place;
+    type Location = Location;
 
     fn root(&self) -> u64 {
         self.root
     }
 
-    fn inode(&self, id: u64) -> Result<Inode<Place>> {
+    fn inode(&self, id: u64) -> Result<Inode<Location>> {
         let block = self.inodes + (id >> 16);
         let mut cursor = self.cursor(Position { block, offset: id as usize & 0xffff });
         let [kind, mode, owner, group, modified, _] = cursor.numbers([2, 2, 2, 2, 4, 4])?;
@@ -126,7 +126,7 @@ impl FileSystem for Squashfs<'_> {
             group: self.id(group)?,
             modified: modified as i64,
         };
-        let mut place = Place::default();
+        let mut location = Location::default();
         let (mut links, mut size, mut device) = (1, 0, 0);
         let (mut block, mut fragment, mut offset) = (0, NO_FRAGMENT, 0);
         match (format, is_extended) {
@@ -144,21 +144,21 @@ impl FileSystem for Squashfs<'_> {
             _ => [links] = cursor.numbers([4])?,
         }
         if format == libc::S_IFDIR {
-            place.metadata = Position { block: self.listings + block, offset: offset as usize };
+            location.metadata = Position { block: self.listings + block, offset: offset as usize };
         } else {
             let fragment = (fragment != NO_FRAGMENT).then_some((fragment, offset));
-            place = Place { metadata: cursor.position, first_block: block, fragment };
+            location = Location { metadata: cursor.position, first_block: block, fragment };
         }
-        Ok(Inode { format, attributes, links, size, device: device as u32, place })
+        Ok(Inode { format, attributes, links, size, device: device as u32, location })
     }
 
-    fn list(&self, folder: &Inode<Place>, visit: Visit) -> Result<()> {
-        let mut cursor = self.cursor(folder.place.metadata);
+    fn list(&self, directory: &Inode<Location>, visit: Visit) -> Result<()> {
+        let mut cursor = self.cursor(directory.location.metadata);
         // The size counts three bytes for `.` and `..`, which are not stored.
         let mut taken = 3;
-        while taken < folder.size {
+        while taken < directory.size {
             let [last, block, _] = cursor.numbers([4, 4, 4])?;
-            ensure!(last < 256, "the listing of a folder is damaged");
+            ensure!(last < 256, "the listing of a directory is damaged");
             taken += 12;
             for _ in 0..=last {
                 let [offset, _, _, last_byte] = cursor.numbers([2, 2, 2, 2])?;
@@ -169,12 +169,12 @@ impl FileSystem for Squashfs<'_> {
         Ok(())
     }
 
-    fn pieces(&self, file: &Inode<Place>, take: Take) -> Result<()> {
-        let mut sizes = self.cursor(file.place.metadata);
-        let (mut offset, mut left) = (file.place.first_block, file.size);
+    fn pieces(&self, file: &Inode<Location>, take: Take) -> Result<()> {
+        let mut sizes = self.cursor(file.location.metadata);
+        let (mut offset, mut left) = (file.location.first_block, file.size);
         while left > 0 {
             let length = left.min(self.block_size);
-            if let Some((index, skip)) = file.place.fragment.filter(|_| left < self.block_size) {
+            if let Some((index, skip)) = file.location.fragment.filter(|_| left < self.block_size) {
                 let [offset, stated] =
                     self.in_table(self.fragments, index * 16)?.numbers([8, 4])?;
                 take(self.piece(offset, stated, skip, length)?)?;
@@ -188,8 +188,8 @@ impl FileSystem for Squashfs<'_> {
         Ok(())
     }
 
-    fn link_target(&self, symlink: &Inode<Place>) -> Result<Vec<u8>> {
-        self.cursor(symlink.place.metadata).bytes(symlink.size as usize)
+    fn link_target(&self, symlink: &Inode<Location>) -> Result<Vec<u8>> {
+        self.cursor(symlink.location.metadata).bytes(symlink.size as usize)
     }
 }
 

@@ -15,7 +15,7 @@ impl BootEntry {
         for line in text.split(|&byte| byte == b'\n') {
             let mut words = words(line);
             let Some(key) = words.next() else { continue };
-            // Fedora leaves GRUB's variables among the values.
+            // Skip unexpanded GRUB variables, such as Fedora's `$kernelopts`.
             let mut values = words.filter(|word| !word.starts_with(b"$")).map(Vec::from);
             match key {
                 b"version" => entry.version = values.next().unwrap_or_default(),

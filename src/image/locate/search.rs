@@ -1,9 +1,14 @@
 //! Looks for the image under a root: first where the boot loader says it was, then by name.
 
-use super::BOOT_FOLDERS;
+use super::BOOT_DIRECTORIES;
 use super::boot_entry::{BootEntry, words};
+use crate::fs::Tree;
 use crate::image::uki;
+use crate::text::show;
+use crate::tolerate::Tolerate;
+use std::cell::RefCell;
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::Read;
@@ -11,41 +16,83 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 const LOADER_VARIABLES: &str = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f";
-const LONGEST_TEXT: u64 = 64 << 10;
+const MAX_TEXT_BYTES: u64 = 64 << 10;
 
-/// What stands before and after the kernel's name: Debian; Fedora and Arch; SUSE; Alpine; booster.
-const NAMES: [(&str, &str); 5] = [
+/// What comes before and after the kernel's name: Debian; Fedora and Arch; SUSE; Alpine; booster;
+/// U-Boot.
+const NAMES: [(&str, &str); 6] = [
     ("initrd.img-", ""),
     ("initramfs-", ".img"),
     ("initrd-", ""),
     ("initramfs-", ""),
     ("booster-", ".img"),
+    ("uInitrd-", ""),
 ];
 
 pub struct Search<'a> {
     root: &'a Path,
     release: &'a [u8],
     command_line: Vec<u8>,
-    folders: Vec<PathBuf>,
+    /// The directories that are being searched.
+    directories: Vec<PathBuf>,
+    /// Why a boot loader entry was passed over.
+    refusals: RefCell<BTreeSet<String>>,
+}
+
+#[derive(Debug, Default)]
+pub struct Found {
+    /// The files of the image, in the order in which the kernel got them.
+    pub paths: Option<Vec<PathBuf>>,
+    /// Why an entry or the image was refused.
+    pub refusals: BTreeSet<String>,
 }
 
 impl<'a> Search<'a> {
     pub fn new(root: &'a Path, release: &'a [u8]) -> Self {
-        let folders = BOOT_FOLDERS.iter().map(|folder| below(root, folder.as_bytes())).collect();
-        Self { root, release, command_line: read_text(&root.join("proc/cmdline")), folders }
+        let command_line = read_text(&root.join("proc/cmdline"));
+        Self { root, release, command_line, directories: Vec::new(), refusals: RefCell::default() }
     }
 
-    /// The files of the image, in the order in which the kernel got them.
-    pub fn run(&self) -> Option<Vec<PathBuf>> {
+    /// The image's hooks run as root, beside the decrypted root file system. Whoever has the disk can
+    /// write to the ESP, also where /boot is encrypted. So the ESP counts only for what the loader says
+    /// that it has booted, or if there is no image elsewhere.
+    pub fn run(mut self) -> Found {
+        let paths = (self.search_in(&BOOT_DIRECTORIES).named_by_the_loader())
+            .or_else(|| self.search_in(&["/boot"]).named_after_the_kernel())
+            .or_else(|| self.search_in(&BOOT_DIRECTORIES).named_after_the_kernel());
+        let paths = paths.filter(|paths| paths.iter().all(|path| self.is_trusted(path)));
+        Found { paths, refusals: self.refusals.take() }
+    }
+
+    fn search_in(&mut self, directories: &[&str]) -> &Self {
+        self.directories = directories.iter().map(|it| below(self.root, it.as_bytes())).collect();
+        self
+    }
+
+    fn named_by_the_loader(&self) -> Option<Vec<PathBuf>> {
         let alone = |path| vec![path];
         (self.named_by_the_stub().map(alone))
             .or_else(|| self.named_on_the_command_line())
-            .or_else(|| self.named_by_a_boot_entry())
+            .or_else(|| self.named_by_a_boot_entry(true))
+            .or_else(|| self.unified_image(true).map(alone))
+    }
+
+    fn named_after_the_kernel(&self) -> Option<Vec<PathBuf>> {
+        let alone = |path| vec![path];
+        (self.named_by_a_boot_entry(false))
             .or_else(|| self.named_after(self.release).map(alone))
             .or_else(|| self.kept_by_kernel_install().map(alone))
-            .or_else(|| self.unified_image().map(alone))
+            .or_else(|| self.unified_image(false).map(alone))
             .or_else(|| self.kept_with_the_modules().map(alone))
             .or_else(|| self.named_after_the_package().map(alone))
+    }
+
+    fn is_trusted(&self, path: &Path) -> bool {
+        let inside = Path::new("/").join(path.strip_prefix(self.root).unwrap_or(path));
+        let refusal = Tree::at(self.root).trusted(&inside).err();
+        let refusal = refusal.map(|cause| format!("{} is refused: {cause:#}", show(inside)));
+        self.refusals.borrow_mut().extend(refusal.clone());
+        refusal.is_none()
     }
 
     fn named_by_the_stub(&self) -> Option<PathBuf> {
@@ -61,10 +108,10 @@ impl<'a> Search<'a> {
         self.all_files(names)
     }
 
-    fn named_by_a_boot_entry(&self) -> Option<Vec<PathBuf>> {
+    fn named_by_a_boot_entry(&self, must_be_selected: bool) -> Option<Vec<PathBuf>> {
         let selected = self.loader_variable("LoaderEntrySelected");
         let mut candidates = Vec::new();
-        for path in self.in_every_folder("loader/entries", "conf") {
+        for path in self.in_every_directory("loader/entries", "conf") {
             let entry = BootEntry::parse(&read_text(&path));
             let is_selected = selected.as_deref().is_some_and(|id| is_entry_called(&path, id));
             let is_given = |option: &&Vec<u8>| words(&self.command_line).any(|it| it == *option);
@@ -72,11 +119,15 @@ impl<'a> Search<'a> {
             let is_deployment = |option: &&Vec<u8>| option.starts_with(b"ostree=");
             let is_our_deployment = given.iter().any(is_deployment);
             let is_our_kernel = self.is_for_our_kernel(&entry);
-            if is_our_deployment || is_our_kernel && !others.iter().any(is_deployment) {
+            let is_ours = is_our_deployment || is_our_kernel && !others.iter().any(is_deployment);
+            if is_ours && (is_selected || !must_be_selected) && self.is_trusted(&path) {
                 let is_booted_file = self.booted_kernel() == Some(file_name(&entry.kernel));
-                let rank = (is_our_deployment, is_selected, is_booted_file, Reverse(others.len()));
+                // The loader's variable has only the entry's name, which one on the ESP can share.
+                let is_in_boot = path.starts_with(self.root.join("boot/loader"));
+                let rank = (is_in_boot, is_our_deployment, is_booted_file, Reverse(others.len()));
                 // A fallback or rescue entry has the longer name.
-                candidates.push((Reverse(rank), path.as_os_str().len(), entry));
+                let length = path.file_name().unwrap_or_default().len();
+                candidates.push((Reverse(rank), length, entry));
             }
         }
         candidates.sort_by_key(|(rank, length, _)| (*rank, *length));
@@ -106,7 +157,7 @@ impl<'a> Search<'a> {
         })
     }
 
-    fn unified_image(&self) -> Option<PathBuf> {
+    fn unified_image(&self, must_be_selected: bool) -> Option<PathBuf> {
         let selected = self.loader_variable("LoaderEntrySelected");
         let is_ours = |path: &PathBuf| {
             let Ok(file) = File::open(path) else { return false };
@@ -114,15 +165,16 @@ impl<'a> Search<'a> {
             has_initrd(&file)
                 && uki::kernel_release(&file).map_or_else(is_named_so, |it| it == self.release)
         };
-        self.in_every_folder("EFI/Linux", "efi").into_iter().filter(is_ours).min_by_key(|path| {
-            let is_selected = selected.as_deref().is_some_and(|id| is_entry_called(path, id));
-            (!is_selected, path.as_os_str().len())
-        })
+        let mut paths = self.in_every_directory("EFI/Linux", "efi");
+        let is_selected =
+            |path: &Path| selected.as_deref().is_some_and(|id| is_entry_called(path, id));
+        paths.retain(|path| (is_selected(path) || !must_be_selected) && is_ours(path));
+        paths.into_iter().min_by_key(|path| path.as_os_str().len())
     }
 
     /// Where ostree, bootc and other image-based systems keep it.
     fn kept_with_the_modules(&self) -> Option<PathBuf> {
-        let paths = ["initramfs.img", "initrd"].map(|name| self.modules_folder().join(name));
+        let paths = ["initramfs.img", "initrd"].map(|name| self.modules_directory().join(name));
         paths.into_iter().find(|path| path.is_file())
     }
 
@@ -130,13 +182,14 @@ impl<'a> Search<'a> {
     /// one serves as well, since a shutdown loads no driver.
     fn named_after_the_package(&self) -> Option<PathBuf> {
         let booted = self.booted_kernel().and_then(|name| name.strip_prefix(b"vmlinuz-"));
-        let package = self.first_word(self.modules_folder().join("pkgbase"));
+        let package = self.first_word(self.modules_directory().join("pkgbase"));
         booted.into_iter().chain(package.as_deref()).find_map(|name| self.named_after(name))
     }
 
-    fn modules_folder(&self) -> PathBuf {
-        let folders = ["usr/lib/modules", "lib/modules"];
-        let [merged, split] = folders.map(|folder| below(&self.root.join(folder), self.release));
+    fn modules_directory(&self) -> PathBuf {
+        let directories = ["usr/lib/modules", "lib/modules"];
+        let [merged, split] =
+            directories.map(|directory| below(&self.root.join(directory), self.release));
         if merged.is_dir() { merged } else { split }
     }
 
@@ -156,7 +209,8 @@ impl<'a> Search<'a> {
         let path = format!("sys/firmware/efi/efivars/{name}-{LOADER_VARIABLES}");
         let bytes = read_text(&self.root.join(path));
         // Four bytes of attributes, then UTF-16.
-        let units = bytes.get(4..)?.as_chunks().0.iter().map(|pair| u16::from_le_bytes(*pair));
+        let units =
+            bytes.get(4..)?.chunks_exact(2).map(|pair| u16::from_le_bytes([pair[0], pair[1]]));
         let units: Vec<_> = units.take_while(|&unit| unit != 0).collect();
         Some(String::from_utf16_lossy(&units).into_bytes())
     }
@@ -172,12 +226,12 @@ impl<'a> Search<'a> {
         let name: Vec<_> =
             name.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect();
         let from_the_root = name.starts_with(b"/boot/").then_some(self.root);
-        let folders = self.folders.iter().map(PathBuf::as_path).chain(from_the_root);
-        folders.map(|folder| below(folder, &name)).find(|path| path.is_file())
+        let directories = self.directories.iter().map(PathBuf::as_path).chain(from_the_root);
+        directories.map(|directory| below(directory, &name)).find(|path| path.is_file())
     }
 
-    fn in_every_folder(&self, inside: &str, extension: &str) -> Vec<PathBuf> {
-        let listings = self.folders.iter().filter_map(|it| fs::read_dir(it.join(inside)).ok());
+    fn in_every_directory(&self, inside: &str, extension: &str) -> Vec<PathBuf> {
+        let listings = self.directories.iter().filter_map(|it| fs::read_dir(it.join(inside)).ok());
         let mut paths: Vec<_> = listings
             .flat_map(|listing| listing.map_while(Result::ok).map(|entry| entry.path()))
             .filter(|path| path.extension().is_some_and(|it| it.eq_ignore_ascii_case(extension)))
@@ -188,9 +242,9 @@ impl<'a> Search<'a> {
     }
 }
 
-fn below(folder: &Path, name: &[u8]) -> PathBuf {
+fn below(directory: &Path, name: &[u8]) -> PathBuf {
     let slashes = name.iter().take_while(|&&byte| byte == b'/').count();
-    folder.join(OsStr::from_bytes(&name[slashes..]))
+    directory.join(OsStr::from_bytes(&name[slashes..]))
 }
 
 fn file_name(path: &[u8]) -> &[u8] {
@@ -226,7 +280,9 @@ fn has_initrd(file: &File) -> bool {
 pub fn read_text(path: &Path) -> Vec<u8> {
     let mut text = Vec::new();
     if path.is_file() {
-        let _ = File::open(path).and_then(|file| file.take(LONGEST_TEXT).read_to_end(&mut text));
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_TEXT_BYTES).read_to_end(&mut text));
+        read.tolerate(format_args!("read {}", path.display()));
     }
     text
 }

@@ -1,23 +1,25 @@
 use super::boot_entry::BootEntry;
 use super::search::Search;
-use super::unmounted::{Recipe, parse_fstab, parse_unit};
-use std::fs;
+use super::unmounted::{MountSpec, parse_fstab, parse_unit};
+use crate::fs::fixture::Fixture;
 
 const RELEASE: &str = "6.12.1-1";
 
 /// What is found among these files. `{R}`, in a path or in a file, stands for the release.
 fn found(files: &[(&str, &[u8])]) -> String {
-    let root = tempfile::tempdir().unwrap();
+    found_after(files, |_| {})
+}
+
+fn found_after(files: &[(&str, &[u8])], change: impl Fn(&Fixture)) -> String {
+    let root = Fixture::new();
     for (path, contents) in files {
-        let path = root.path().join(path.replace("{R}", RELEASE));
-        fs::create_dir_all(path.parent().unwrap()).unwrap();
-        match str::from_utf8(contents) {
-            Ok(text) => fs::write(path, text.replace("{R}", RELEASE)).unwrap(),
-            Err(_) => fs::write(path, contents).unwrap(),
-        }
+        let text = std::str::from_utf8(contents).map(|text| text.replace("{R}", RELEASE));
+        let contents = text.map_or(contents.to_vec(), String::into_bytes);
+        root.write(format!("/{}", path.replace("{R}", RELEASE)), &contents, 0o644).unwrap();
     }
-    let paths = Search::new(root.path(), RELEASE.as_bytes()).run().unwrap_or_default();
-    let paths = paths.iter().map(|path| path.strip_prefix(root.path()).unwrap().to_str().unwrap());
+    change(&root);
+    let paths = Search::new(root.root(), RELEASE.as_bytes()).run().paths.unwrap_or_default();
+    let paths = paths.iter().map(|path| path.strip_prefix(root.root()).unwrap().to_str().unwrap());
     paths.collect::<Vec<_>>().join(" ").replace(RELEASE, "{R}")
 }
 
@@ -153,15 +155,72 @@ fn unified_images_on_the_esp() {
 }
 
 #[test]
+fn the_esp_counts_only_if_the_loader_booted_from_it_or_boot_has_no_image() {
+    let unified = unified_image(&[(".uname", RELEASE), (".initrd", "x")]);
+    let in_boot: [(&str, &[u8]); 3] = [
+        ("boot/initrd.img-{R}", b""),
+        ("boot/Default/{R}/initrd", b""),
+        ("usr/lib/modules/{R}/initramfs.img", b""),
+    ];
+    for esp in ["efi", "boot/efi"] {
+        let [entry, image, uki, named] =
+            ["loader/entries/a.conf", "planted", "EFI/Linux/b.efi", "initrd.img-{R}"]
+                .map(|name| format!("{esp}/{name}"));
+        let planted: [(&str, &[u8]); 4] = [
+            (&entry, b"version {R}\ninitrd /planted"),
+            (&image, b""),
+            (&uki, &unified),
+            (&named, b""),
+        ];
+        assert_eq!(found(&planted), image);
+        for own in in_boot {
+            assert_eq!(found(&[&planted[..], &[own]].concat()), own.0);
+            for (id, expected) in [("a.conf", &*image), ("b.efi", &*uki), ("other.conf", own.0)] {
+                let (name, value) = variable("LoaderEntrySelected", id);
+                assert_eq!(found(&[&planted[..], &[own, (&name, &value)]].concat()), expected);
+            }
+        }
+        let (name, value) = variable("LoaderEntrySelected", "a.conf");
+        let booted: [(&str, &[u8]); 3] = [
+            ("boot/loader/entries/a.conf", b"version {R}\ninitrd /own\noptions old"),
+            ("boot/own", b""),
+            (&name, &value),
+        ];
+        assert_eq!(found(&[&planted[..], &booted].concat()), "boot/own");
+    }
+}
+
+#[test]
+fn what_others_than_root_can_write_is_refused() {
+    let files: [(&str, &[u8]); 3] = [
+        ("boot/loader/entries/a.conf", b"version {R}\ninitrd /named"),
+        ("boot/named", b""),
+        ("boot/initrd.img-{R}", b""),
+    ];
+    for (writable, expected) in [
+        ("/boot/initrd.img-6.12.1-1", "boot/named"),
+        ("/boot/loader/entries/a.conf", "boot/initrd.img-{R}"),
+        ("/boot/loader", "boot/initrd.img-{R}"),
+        ("/boot/named", ""),
+        ("/boot", ""),
+    ] {
+        let open = |root: &Fixture| {
+            root.chmod(writable, 0o777);
+        };
+        assert_eq!(found_after(&files, open), expected, "{writable}");
+    }
+}
+
+#[test]
 fn how_to_mount_a_boot_partition() {
-    let recipe = |source: &str, fstype: &str, options: &str| {
-        Some(Recipe { source: source.into(), fstype: fstype.into(), options: options.into() })
+    let spec = |source: &str, fstype: &str, options: &str| {
+        Some(MountSpec { source: source.into(), fstype: fstype.into(), options: options.into() })
     };
     let fstab = b"#/dev/old /boot ext2\n/dev/a /boot/efi vfat\n LABEL=\"a\\040b\"\t/boot/ ext4 noauto 0 2\n";
-    assert_eq!(parse_fstab(fstab, "/boot"), recipe("LABEL=a b", "ext4", "noauto"));
+    assert_eq!(parse_fstab(fstab, "/boot"), spec("LABEL=a b", "ext4", "noauto"));
     assert_eq!(parse_fstab(fstab, "/efi"), None);
     let unit = b"[Mount]\nWhat=/dev/old\nWhat = /dev/sda1\nWhere=/efi\nType=vfat\n";
-    assert_eq!(parse_unit(unit), recipe("/dev/sda1", "vfat", ""));
+    assert_eq!(parse_unit(unit), spec("/dev/sda1", "vfat", ""));
 }
 
 #[test]

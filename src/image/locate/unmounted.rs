@@ -1,15 +1,17 @@
 //! Looks into a boot partition that is `noauto`, or an automount.
 //!
 //! systemd starts no mount once it is shutting down, so we mount it ourselves: read-only, and in a
-//! namespace that ends with a thread. The file system is let go when the image is closed.
+//! namespace that ends with a thread. The file system is released when the image is closed.
 
-use super::BOOT_FOLDERS;
+use super::BOOT_DIRECTORIES;
 use super::boot_entry::words;
 use super::search::read_text;
+use crate::fs::mount::{self, UnmountFlags};
+use crate::fs::paths::{SYSTEMD_GENERATED_UNITS, SYSTEMD_RUNTIME_UNITS};
 use crate::storage::mountinfo;
 use crate::text::escape;
+use crate::tolerate::Tolerate;
 use anyhow::{Context, Error, Result, ensure};
-use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,46 +19,47 @@ use std::path::Path;
 use std::process::Command;
 use std::thread;
 
-const UNIT_FOLDERS: [&str; 4] = [
+const UNIT_DIRECTORIES: [&str; 4] = [
     "/etc/systemd/system",
-    "/run/systemd/system",
+    SYSTEMD_RUNTIME_UNITS,
     "/usr/lib/systemd/system",
-    "/run/systemd/generator.late",
+    SYSTEMD_GENERATED_UNITS,
 ];
 
 /// How a file system is to be mounted.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Recipe {
+pub struct MountSpec {
     pub source: Vec<u8>,
     pub fstype: Vec<u8>,
     pub options: Vec<u8>,
 }
 
-pub struct Waiting {
+pub struct Unmounted {
     pub point: &'static str,
-    pub recipe: Recipe,
+    pub spec: MountSpec,
     is_automount: bool,
 }
 
-/// The boot folders that have a file system of their own, which is not mounted.
-pub fn list() -> Vec<Waiting> {
+/// The boot directories that have a file system of their own, which is not mounted.
+pub fn list() -> Vec<Unmounted> {
     let mounts = mountinfo::read().unwrap_or_default();
     let fstab = read_text(Path::new("/etc/fstab"));
-    let waiting = |point: &'static str| {
+    let find = |point: &'static str| {
         let here: Vec<_> = mounts.iter().filter(|mount| mount.point == Path::new(point)).collect();
         if here.iter().any(|mount| mount.fstype != "autofs") {
             return None;
         }
         let unit = format!("{}.mount", point[1..].replace('/', "-"));
-        let from_unit = |folder: &&str| parse_unit(&read_text(&Path::new(folder).join(&unit)));
-        let recipe =
-            parse_fstab(&fstab, point).or_else(|| UNIT_FOLDERS.iter().find_map(from_unit))?;
-        Some(Waiting { point, recipe, is_automount: !here.is_empty() })
+        let from_unit =
+            |directory: &&str| parse_unit(&read_text(&Path::new(directory).join(&unit)));
+        let spec =
+            parse_fstab(&fstab, point).or_else(|| UNIT_DIRECTORIES.iter().find_map(from_unit))?;
+        Some(Unmounted { point, spec, is_automount: !here.is_empty() })
     };
-    BOOT_FOLDERS.into_iter().filter_map(waiting).collect()
+    BOOT_DIRECTORIES.into_iter().filter_map(find).collect()
 }
 
-pub fn parse_fstab(text: &[u8], point: &str) -> Option<Recipe> {
+pub fn parse_fstab(text: &[u8], point: &str) -> Option<MountSpec> {
     text.split(|&byte| byte == b'\n').find_map(|line| {
         let mut fields = words(line).map(mountinfo::unescape);
         let source = fields.next().filter(|source| !source.starts_with(b"#"))?;
@@ -64,29 +67,32 @@ pub fn parse_fstab(text: &[u8], point: &str) -> Option<Recipe> {
         let mut next = || fields.next().unwrap_or_default();
         // Quotes round a tag's value are not part of it.
         let source = source.into_iter().filter(|&byte| byte != b'"').collect();
-        Some(Recipe { source, fstype: next(), options: next() })
+        Some(MountSpec { source, fstype: next(), options: next() })
     })
 }
 
-pub fn parse_unit(text: &[u8]) -> Option<Recipe> {
+pub fn parse_unit(text: &[u8]) -> Option<MountSpec> {
     let value = |key: &[u8]| {
         let mut lines = text.rsplit(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
         let value = lines.find_map(|line| line.strip_prefix(key)?.trim_ascii().strip_prefix(b"="));
         value.map(|value| value.trim_ascii().to_vec())
     };
-    Some(Recipe {
+    Some(MountSpec {
         source: value(b"What")?,
         fstype: value(b"Type").unwrap_or_default(),
         options: value(b"Options").unwrap_or_default(),
     })
 }
 
-/// Calls `look` where all of `waiting` is mounted. Also returns why any of it is not.
-pub fn with_mounted<T: Send>(waiting: &[Waiting], look: impl Fn() -> T + Sync) -> (T, Vec<Error>) {
+/// Calls `look` where all of `partitions` is mounted. Also returns why any of it is not.
+pub fn with_mounted<T: Send>(
+    partitions: &[Unmounted],
+    look: impl Fn() -> T + Sync,
+) -> (T, Vec<Error>) {
     let in_namespace = || -> Result<_> {
         unshare(CloneFlags::CLONE_NEWNS)?;
-        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>)?;
-        let failures = waiting.iter().filter_map(|waiting| waiting.mount().err()).collect();
+        mount::make_all_slaves()?;
+        let failures = partitions.iter().filter_map(|partition| partition.mount().err()).collect();
         Ok((look(), failures))
     };
     let looked = thread::scope(|scope| {
@@ -94,11 +100,11 @@ pub fn with_mounted<T: Send>(waiting: &[Waiting], look: impl Fn() -> T + Sync) -
         thread.join().ok().context("the thread crashed")?
     });
     looked.unwrap_or_else(|error| {
-        (look(), vec![error.context(format!("cannot mount {}", waiting[0].point))])
+        (look(), vec![error.context(format!("cannot mount {}", partitions[0].point))])
     })
 }
 
-impl Waiting {
+impl Unmounted {
     fn mount(&self) -> Result<()> {
         self.run_mount().with_context(|| format!("cannot mount {}", self.point))
     }
@@ -106,10 +112,10 @@ impl Waiting {
     /// mount(8) knows the tags, the helpers and the options that are not the kernel's.
     fn run_mount(&self) -> Result<()> {
         if self.is_automount {
-            // It is gone already if it was below another.
-            let _ = umount2(self.point, MntFlags::MNT_DETACH);
+            // An automount that was below another is gone already.
+            mount::unmount(self.point, UnmountFlags::DETACH).tolerate("detach an automount");
         }
-        let Recipe { source, fstype, options } = &self.recipe;
+        let MountSpec { source, fstype, options } = &self.spec;
         let mut command = Command::new("/bin/mount");
         if !fstype.is_empty() {
             command.arg("-t").arg(OsStr::from_bytes(fstype));

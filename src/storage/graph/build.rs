@@ -1,10 +1,13 @@
 //! Turns a snapshot into nodes and edges.
 
-use super::{Graph, Hold, Item, Keep, Node};
+use super::{Dependency, Edge, Graph, Item, Keep, Node};
+use crate::storage::dispositions::{Disposition, dispositions};
 use crate::storage::mount_tree::MountTree;
 use crate::storage::mountinfo::Mount;
-use crate::storage::roots::{Fate, fates};
-use crate::storage::{Backing, DeviceKind, DeviceNumber, Duty, Process, Snapshot};
+use crate::storage::{
+    Backing, DaemonRole, DeviceKind, DeviceNumber, MountIndex, NodeId, Process, Snapshot,
+};
+use index_vec::IndexVec;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -16,21 +19,22 @@ pub fn build(snapshot: Snapshot, keep: Keep) -> Graph {
         snapshot: &snapshot,
         tree: &tree,
         keep,
-        nodes: Vec::new(),
-        mounts: Vec::new(),
+        nodes: IndexVec::new(),
+        mounts: IndexVec::new(),
         filesystems: BTreeMap::new(),
         devices: HashMap::new(),
     };
     builder.add_mounts();
     builder.add_devices();
     builder.add_filesystems();
-    builder.add_hidden_filesystems();
+    builder.add_detached_filesystems();
     builder.link_unseen_layers();
     builder.add_swaps();
     builder.add_processes();
+    let all_filesystems = builder.add(Item::AllFilesystems);
     let Builder { nodes, mounts: mount_nodes, .. } = builder;
-    let mut graph = Graph { snapshot, tree, keep, nodes, mount_nodes };
-    let seeds = (0..graph.nodes.len()).filter(|&node| graph.nodes[node].kept);
+    let mut graph = Graph { snapshot, tree, keep, nodes, mount_nodes, all_filesystems };
+    let seeds = graph.ids().filter(|&node| graph.nodes[node].kept);
     let kept = graph.below(seeds, |_| true);
     graph.nodes.iter_mut().zip(kept).for_each(|(node, kept)| node.kept = kept);
     graph
@@ -40,62 +44,66 @@ struct Builder<'a> {
     snapshot: &'a Snapshot,
     tree: &'a MountTree,
     keep: Keep,
-    nodes: Vec<Node>,
-    mounts: Vec<Option<usize>>,
-    filesystems: BTreeMap<DeviceNumber, usize>,
-    devices: HashMap<DeviceNumber, usize>,
+    nodes: IndexVec<NodeId, Node>,
+    mounts: IndexVec<MountIndex, Option<NodeId>>,
+    filesystems: BTreeMap<DeviceNumber, NodeId>,
+    devices: HashMap<DeviceNumber, NodeId>,
 }
 
 impl Builder<'_> {
-    fn add(&mut self, item: Item) -> usize {
-        self.nodes.push(Node { item, holds: Vec::new(), kept: false });
-        self.nodes.len() - 1
+    fn add(&mut self, item: Item) -> NodeId {
+        self.nodes.push(Node { item, holds: Vec::new(), kept: false })
     }
 
-    fn link(&mut self, holder: usize, held: Option<usize>, hold: Hold) {
+    fn link(&mut self, holder: NodeId, held: Option<NodeId>, kind: Dependency) {
         let holds = &mut self.nodes[holder].holds;
-        if let Some(held) = held.filter(|&held| held != holder && !holds.contains(&(held, hold))) {
-            holds.push((held, hold));
+        let edge = held.filter(|&held| held != holder).map(|node| Edge { node, kind });
+        if let Some(edge) = edge.filter(|edge| !holds.contains(edge)) {
+            holds.push(edge);
         }
     }
 
-    fn link_device(&mut self, holder: usize, device: DeviceNumber) {
-        self.link(holder, self.devices.get(&device).copied(), Hold::Uses);
+    fn link_device(&mut self, holder: NodeId, device: DeviceNumber) {
+        self.link(holder, self.devices.get(&device).copied(), Dependency::Uses);
     }
 
-    /// A mount of memory is detached whoever uses it, so only the others are held.
-    fn storage_mount(&self, index: usize) -> Option<usize> {
+    /// `None` for tmpfs, proc and the like: they get MNT_DETACH even when busy, so their users need
+    /// no edge.
+    fn storage_mount(&self, index: MountIndex) -> Option<NodeId> {
         self.mounts[index].filter(|_| Backing::of(&self.snapshot.mounts[index]) != Backing::Memory)
     }
 
-    fn mount_under(&self, path: &Path) -> Option<usize> {
+    fn mount_under(&self, path: &Path) -> Option<NodeId> {
         self.storage_mount(self.tree.containing(path)?)
     }
 
     fn add_mounts(&mut self) {
-        for (index, fate) in fates(self.snapshot, self.tree, self.keep).into_iter().enumerate() {
-            let node = (fate != Fate::Folded).then(|| self.add(Item::Mount(index)));
+        for (index, disposition) in
+            dispositions(self.snapshot, self.tree, self.keep).into_iter_enumerated()
+        {
+            let node =
+                (disposition != Disposition::WithParent).then(|| self.add(Item::Mount(index)));
             self.mounts.push(node);
             if let Some(node) = node {
-                self.nodes[node].kept = fate == Fate::Kept;
+                self.nodes[node].kept = disposition == Disposition::Kept;
             }
         }
-        for index in 0..self.mounts.len() {
+        for index in self.mounts.indices() {
             let Some(node) = self.mounts[index] else { continue };
             self.link(
                 node,
                 self.tree.parent[index].and_then(|parent| self.mounts[parent]),
-                Hold::StandsOn,
+                Dependency::MountedOn,
             );
             if let Some(cover) = self.tree.cover[index].and_then(|cover| self.mounts[cover]) {
-                self.nodes[cover].holds.push((node, Hold::Covers));
+                self.nodes[cover].holds.push(Edge { node, kind: Dependency::Covers });
             }
         }
     }
 
     fn add_devices(&mut self) {
         let devices = &self.snapshot.devices;
-        for (index, device) in devices.iter().enumerate() {
+        for (index, device) in devices.iter_enumerated() {
             let node = self.add(Item::Device(index));
             self.devices.insert(device.number, node);
         }
@@ -112,10 +120,10 @@ impl Builder<'_> {
                         .find(|lower| file.ends_with(&lower.name))
                     {
                         Some(lower) => self.link_device(node, lower.number),
-                        None => self.link(node, self.mount_under(file), Hold::UsesPath),
+                        None => self.link(node, self.mount_under(file), Dependency::UsesPath),
                     }
                 }
-                DeviceKind::Md { container: Some(name) } => {
+                DeviceKind::Md { container: Some(name), .. } => {
                     if let Some(container) = devices.iter().find(|other| other.name == *name) {
                         self.link_device(node, container.number);
                     }
@@ -128,10 +136,10 @@ impl Builder<'_> {
     fn add_filesystems(&mut self) {
         let snapshot = self.snapshot;
         let tree = self.tree;
-        let rank = |index: usize| {
+        let rank = |index: MountIndex| {
             (tree.is_reachable(index), snapshot.mounts[index].root.as_os_str() == "/")
         };
-        for (index, mount) in snapshot.mounts.iter().enumerate() {
+        for (index, mount) in snapshot.mounts.iter_enumerated() {
             let Some(mount_node) = self.storage_mount(index) else { continue };
             let node = match self.filesystems.get(&mount.filesystem) {
                 Some(&node) => node,
@@ -140,7 +148,7 @@ impl Builder<'_> {
             if matches!(self.nodes[node].item, Item::Filesystem(best) if rank(index) > rank(best)) {
                 self.nodes[node].item = Item::Filesystem(index);
             }
-            self.link(mount_node, Some(node), Hold::Uses);
+            self.link(mount_node, Some(node), Dependency::Uses);
         }
         for &(filesystem, device) in &snapshot.named_devices {
             let Some(&node) = self.filesystems.get(&filesystem) else { continue };
@@ -153,15 +161,16 @@ impl Builder<'_> {
         }
     }
 
-    fn add_filesystem(&mut self, index: usize, mount: &Mount) -> usize {
+    fn add_filesystem(&mut self, index: MountIndex, mount: &Mount) -> NodeId {
         let node = self.add(Item::Filesystem(index));
         self.filesystems.insert(mount.filesystem, node);
         self.link_device(node, mount.filesystem);
         node
     }
 
-    /// An overlay holds the file systems of its layers, by paths as old as its mount.
-    fn link_layers(&mut self, node: usize) {
+    /// Links an overlay to its layers' file systems. `lowerdir` and `upperdir` are the paths that
+    /// were given at mount time, and may be stale.
+    fn link_layers(&mut self, node: NodeId) {
         let Item::Filesystem(index) = self.nodes[node].item else { return };
         let mount = &self.snapshot.mounts[index];
         if mount.fstype != "overlay" {
@@ -177,26 +186,26 @@ impl Builder<'_> {
                 let filesystem = found.and_then(|found| {
                     self.filesystems.get(&self.snapshot.mounts[found].filesystem)
                 });
-                self.link(node, filesystem.copied(), Hold::UsesPath);
+                self.link(node, filesystem.copied(), Dependency::UsesPath);
             }
         }
     }
 
-    fn add_hidden_filesystems(&mut self) {
-        let used = |&node: &usize| self.nodes[node].holds.iter().map(|edge| edge.0);
-        let mounted: HashSet<usize> = self.filesystems.values().flat_map(used).collect();
-        for (index, superblock) in self.snapshot.superblocks.iter().enumerate() {
+    fn add_detached_filesystems(&mut self) {
+        let used = |&node: &NodeId| self.nodes[node].holds.iter().map(|edge| edge.node);
+        let mounted: HashSet<NodeId> = self.filesystems.values().flat_map(used).collect();
+        for (index, superblock) in self.snapshot.superblocks.iter_enumerated() {
             let mut devices =
                 superblock.devices.iter().filter_map(|device| self.devices.get(device)).peekable();
             if devices.peek().is_some() && !devices.any(|device| mounted.contains(device)) {
-                let node = self.add(Item::Hidden(index));
+                let node = self.add(Item::HiddenSuperblock(index));
                 self.filesystems.entry(superblock.devices[0]).or_insert(node);
                 superblock.devices.iter().for_each(|&device| self.link_device(node, device));
             }
         }
     }
 
-    /// The layers of a running overlay root were mounted where we cannot look: any hidden file
+    /// The layers of a running overlay root were mounted where we cannot look: any detached file
     /// system may be one, and trying to release it would only cost time.
     fn link_unseen_layers(&mut self) {
         let root = self.tree.containing(Path::new("/")).map(|index| &self.snapshot.mounts[index]);
@@ -205,19 +214,19 @@ impl Builder<'_> {
         let Some(&overlay) = overlay.and_then(|root| self.filesystems.get(&root.filesystem)) else {
             return;
         };
-        for node in 0..self.nodes.len() {
-            if matches!(self.nodes[node].item, Item::Hidden(_)) {
-                self.link(overlay, Some(node), Hold::UsesPath);
+        for node in self.nodes.indices() {
+            if matches!(self.nodes[node].item, Item::HiddenSuperblock(_)) {
+                self.link(overlay, Some(node), Dependency::UsesPath);
             }
         }
     }
 
     fn add_swaps(&mut self) {
-        for (index, swap) in self.snapshot.swaps.iter().enumerate() {
+        for (index, swap) in self.snapshot.swaps.iter_enumerated() {
             let node = self.add(Item::Swap(index));
             match swap.device {
                 Some(device) => self.link_device(node, device),
-                None => self.link(node, self.mount_under(&swap.path), Hold::UsesPath),
+                None => self.link(node, self.mount_under(&swap.path), Dependency::UsesPath),
             }
         }
     }
@@ -226,18 +235,22 @@ impl Builder<'_> {
         if self.snapshot.processes.is_empty() {
             return;
         }
-        let by_id: HashMap<u32, usize> =
-            self.snapshot.mounts.iter().zip(0..).map(|(mount, index)| (mount.id, index)).collect();
-        let storage = 0..self.nodes.len();
-        for (index, process) in self.snapshot.processes.iter().enumerate() {
+        let by_id: HashMap<u32, MountIndex> = self
+            .snapshot
+            .mounts
+            .iter_enumerated()
+            .map(|(index, mount)| (mount.id, index))
+            .collect();
+        let storage = self.nodes.indices();
+        for (index, process) in self.snapshot.processes.iter_enumerated() {
             let node = self.add(Item::Process(index));
-            let outlives_engine =
-                process.spared || matches!(process.duty, Some(Duty::Mdmon | Duty::Transport));
+            let outlives_engine = process.spared
+                || matches!(process.role, Some(DaemonRole::Mdmon | DaemonRole::Transport));
             self.nodes[node].kept = self.keep == Keep::RunningRoot && outlives_engine;
-            if process.spared || process.duty.is_some() {
+            if process.spared || process.role.is_some() {
                 for served in storage.clone() {
                     if self.may_serve(process, self.nodes[served].item) {
-                        self.link(served, Some(node), Hold::ServedBy);
+                        self.link(served, Some(node), Dependency::ServedBy);
                     }
                 }
             }
@@ -245,11 +258,11 @@ impl Builder<'_> {
                 self.link(
                     node,
                     by_id.get(id).and_then(|&mount| self.storage_mount(mount)),
-                    Hold::Opens,
+                    Dependency::Opens,
                 );
             }
             for filesystem in &process.filesystems {
-                self.link(node, self.filesystems.get(filesystem).copied(), Hold::Opens);
+                self.link(node, self.filesystems.get(filesystem).copied(), Dependency::Opens);
             }
             for device in self
                 .snapshot
@@ -259,21 +272,21 @@ impl Builder<'_> {
             {
                 let is_its_own = self.is_bound_to(process, &device.kind);
                 let device = Some(self.devices[&device.number]).filter(|_| !is_its_own);
-                self.link(node, device, Hold::Opens);
+                self.link(node, device, Dependency::Opens);
             }
-            if process.duty == Some(Duty::Mdmon) {
+            if process.role == Some(DaemonRole::Mdmon) {
                 self.link_containers(node);
             }
         }
     }
 
     /// mdmon goes after the members and before their container.
-    fn link_containers(&mut self, mdmon: usize) {
+    fn link_containers(&mut self, mdmon: NodeId) {
         let devices = &self.snapshot.devices;
         for device in devices {
-            let is_member = |member: &DeviceKind| matches!(member, DeviceKind::Md { container: Some(name) } if *name == device.name);
+            let is_member = |member: &DeviceKind| matches!(member, DeviceKind::Md { container: Some(name), .. } if *name == device.name);
             if devices.iter().any(|member| is_member(&member.kind)) {
-                self.link(mdmon, Some(self.devices[&device.number]), Hold::Opens);
+                self.link(mdmon, Some(self.devices[&device.number]), Dependency::Opens);
             }
         }
     }
@@ -281,8 +294,8 @@ impl Builder<'_> {
     fn is_bound_to(&self, process: &Process, device: &DeviceKind) -> bool {
         match device {
             DeviceKind::Nbd { server } => *server == Some(process.pid),
-            DeviceKind::Md { container } => {
-                container.is_some() && process.duty == Some(Duty::Mdmon)
+            DeviceKind::Md { container, .. } => {
+                container.is_some() && process.role == Some(DaemonRole::Mdmon)
             }
             _ => false,
         }
@@ -290,12 +303,12 @@ impl Builder<'_> {
 
     /// The kernel does not say which daemon answers for what, so a doubt counts as yes.
     fn may_serve(&self, process: &Process, item: Item) -> bool {
-        let may_carry = process.duty == Some(Duty::Transport)
-            || (process.spared && process.duty != Some(Duty::Mdmon));
+        let may_carry = process.role == Some(DaemonRole::Transport)
+            || (process.spared && process.role != Some(DaemonRole::Mdmon));
         match item {
             Item::Filesystem(index) => match Backing::of(&self.snapshot.mounts[index]) {
-                Backing::Fuse => process.duty == Some(Duty::Fuse),
-                Backing::Network => may_carry,
+                Backing::Fuse => process.role == Some(DaemonRole::Fuse),
+                Backing::Network | Backing::Unknown => may_carry,
                 _ => false,
             },
             Item::Device(index) => {

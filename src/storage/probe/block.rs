@@ -1,7 +1,7 @@
 //! Reads the block devices from sysfs.
 
-use super::{attribute, names_in, text_attribute};
-use crate::storage::{Device, DeviceKind, DeviceNumber};
+use crate::fs::sysfs::{attribute, names_in, text_attribute};
+use crate::storage::{Device, DeviceKind, DeviceNumber, Encryption};
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs;
@@ -19,21 +19,22 @@ pub fn devices() -> Vec<Device> {
     for name in names_in(BLOCK) {
         let is_partition = !whole.contains(&name);
         let Ok(name) = name.into_string() else { continue };
-        let folder = Path::new(BLOCK).join(&name);
+        let directory = Path::new(BLOCK).join(&name);
         let Some((kind, lower)) =
-            (if is_partition { partition(&folder) } else { whole_device(&name, &folder) })
+            (if is_partition { partition(&directory) } else { whole_device(&name, &directory) })
         else {
             continue;
         };
         let Some(number) = numbers
             .get(&name)
             .copied()
-            .or_else(|| text_attribute(folder.join("dev"))?.parse().ok())
+            .or_else(|| text_attribute(directory.join("dev"))?.parse().ok())
         else {
             continue;
         };
         numbers.insert(name.clone(), number);
-        let in_bcache = has_bcache && kind != DeviceKind::Bcache && folder.join("bcache").exists();
+        let in_bcache =
+            has_bcache && kind != DeviceKind::Bcache && directory.join("bcache").exists();
         found.push((Device { number, name, kind, lower: Vec::new(), in_bcache }, lower));
     }
     let number_of = |name: &OsString| numbers.get(name.to_str()?).copied();
@@ -62,45 +63,49 @@ fn sized_devices() -> HashMap<String, DeviceNumber> {
         .collect()
 }
 
-fn partition(folder: &Path) -> Option<(DeviceKind, Vec<OsString>)> {
-    let disk = fs::read_link(folder).ok()?.parent()?.file_name()?.to_owned();
+fn partition(directory: &Path) -> Option<(DeviceKind, Vec<OsString>)> {
+    let disk = fs::read_link(directory).ok()?.parent()?.file_name()?.to_owned();
     Some((DeviceKind::Partition, vec![disk]))
 }
 
-fn whole_device(name: &str, folder: &Path) -> Option<(DeviceKind, Vec<OsString>)> {
+fn whole_device(name: &str, directory: &Path) -> Option<(DeviceKind, Vec<OsString>)> {
     let kind = if name.starts_with("dm-") {
+        let uuid = text_attribute(directory.join("dm/uuid"))?;
         DeviceKind::Dm {
-            name: OsString::from_vec(attribute(folder.join("dm/name"))?),
-            uuid: text_attribute(folder.join("dm/uuid"))?,
-            suspended: attribute(folder.join("dm/suspended"))? == b"1",
+            name: OsString::from_vec(attribute(directory.join("dm/name"))?),
+            encryption: Encryption::by_uuid(&uuid),
+            uuid,
+            suspended: attribute(directory.join("dm/suspended"))? == b"1",
         }
     } else if name.starts_with("md") {
         // A stopped array lingers for a moment, or for ever if it was made by name.
-        attribute(folder.join("md/array_state")).filter(|state| state != b"clear")?;
+        attribute(directory.join("md/array_state")).filter(|state| state != b"clear")?;
         DeviceKind::Md {
-            container: container(&text_attribute(folder.join("md/metadata_version"))?),
+            container: container(&text_attribute(directory.join("md/metadata_version"))?),
+            resyncing: attribute(directory.join("md/sync_action"))
+                .is_some_and(|action| action != b"idle" && action != b"frozen"),
         }
     } else if name.starts_with("loop") {
         return Some((
             DeviceKind::Loop {
-                file: OsString::from_vec(attribute(folder.join("loop/backing_file"))?).into(),
+                file: OsString::from_vec(attribute(directory.join("loop/backing_file"))?).into(),
             },
             Vec::new(),
         ));
     } else if name.starts_with("nbd") {
         return Some((
-            DeviceKind::Nbd { server: process_of(&text_attribute(folder.join("pid"))?) },
+            DeviceKind::Nbd { server: process_of(&text_attribute(directory.join("pid"))?) },
             Vec::new(),
         ));
     } else if name.starts_with("bcache") {
         DeviceKind::Bcache
     } else {
         return Some((
-            if is_remote(name, folder) { DeviceKind::RemoteDisk } else { DeviceKind::Disk },
+            if is_remote(name, directory) { DeviceKind::RemoteDisk } else { DeviceKind::Disk },
             Vec::new(),
         ));
     };
-    Some((kind, names_in(folder.join("slaves")).collect()))
+    Some((kind, names_in(directory.join("slaves")).collect()))
 }
 
 /// A member of an IMSM or DDF container reads `external:/md127/0`, or `external:-md127/0`.
@@ -114,17 +119,17 @@ fn process_of(thread: &str) -> Option<i32> {
     status.lines().find_map(|line| line.strip_prefix("Tgid:"))?.trim().parse().ok()
 }
 
-fn is_remote(name: &str, folder: &Path) -> bool {
+fn is_remote(name: &str, directory: &Path) -> bool {
     if name.starts_with("nvme") {
-        let controller = folder.join("device");
-        let is_fabric = |folder: &Path| {
-            attribute(folder.join("transport")).is_some_and(|transport| transport != b"pcie")
+        let controller = directory.join("device");
+        let is_fabric = |directory: &Path| {
+            attribute(directory.join("transport")).is_some_and(|transport| transport != b"pcie")
         };
         return is_fabric(&controller)
             || names_in(&controller).any(|path| is_fabric(&controller.join(path)));
     }
     let over_san = || {
-        fs::read_link(folder).is_ok_and(|path| {
+        fs::read_link(directory).is_ok_and(|path| {
             ["/session", "/rport-"].iter().any(|part| path.to_string_lossy().contains(part))
         })
     };

@@ -1,30 +1,37 @@
 //! Reads from `/proc` what each process holds, and whether it serves storage.
 
-use super::{attribute, device_at, names_in, text_attribute};
+use super::device_at;
+use crate::fs::paths::{SENDSIGS_OMIT, SENDSIGS_OMIT_DIRECTORY};
+use crate::fs::sysfs::{attribute, names_in, text_attribute};
 use crate::storage::mount_tree::MountTree;
-use crate::storage::{Backing, DeviceKind, DeviceNumber, Duty, Process, Snapshot, mountinfo};
-use crate::sys::{isolate, process::extended_attribute};
+use crate::storage::{Backing, DaemonRole, DeviceKind, DeviceNumber, Process, Snapshot, mountinfo};
+use crate::sys::process::same_address_space;
+use crate::sys::{isolate, xattr};
 use crate::text::escape;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
+use std::{fs, str};
 
-/// The name that the engine, the stage and their workers go by. They never count as holders.
+/// The name of the engine's and the stage's children. Those that root owns never count as holders.
 pub const OWN_NAME: &str = "pivotdown:pid1";
 
-const KERNEL_THREAD: u32 = 0x0020_0000;
+const KTHREADD: i32 = 2;
+const PF_KTHREAD: u32 = 0x0020_0000;
 
-/// A process, as `/proc/PID/stat` shows it. Reading that takes none of its locks.
+/// A process, as `/proc/PID/stat` shows it. Unlike `maps` and `cmdline`, that is read without
+/// `mmap_lock`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Status {
     pub pid: i32,
     pub name: String,
     pub parent: i32,
     pub has_terminal: bool,
+    /// User and system time of all its threads, in clock ticks.
+    pub cpu_time: u64,
     is_kernel_thread: bool,
     has_ended: bool,
 }
@@ -47,7 +54,8 @@ impl Status {
             name: escape(stat.get(open + 1..close)?),
             parent: fields.get(1)?.parse().ok()?,
             has_terminal: *fields.get(4)? != "0",
-            is_kernel_thread: fields.get(6)?.parse::<u32>().ok()? & KERNEL_THREAD != 0,
+            cpu_time: fields.get(11)?.parse::<u64>().ok()? + fields.get(12)?.parse::<u64>().ok()?,
+            is_kernel_thread: fields.get(6)?.parse::<u32>().ok()? & PF_KTHREAD != 0,
             // A dead first thread shows as a zombie while the others run on.
             has_ended: matches!(fields[0], "Z" | "X") && matches!(*fields.get(17)?, "0" | "1"),
         })
@@ -55,25 +63,93 @@ impl Status {
 }
 
 /// Every live user process but PID 1 and our own.
+///
+/// Being a child of kthreadd does not make a kernel thread: a core dump handler is one too.
 pub fn list() -> Vec<Status> {
-    let pids: Vec<i32> = names_in("/proc").filter_map(|name| name.to_str()?.parse().ok()).collect();
-    // Saves a read for each kernel thread. In a container, process 2 is no such thread.
-    let has_kthreadd = Status::read(2).is_some_and(|status| status.is_kernel_thread);
-    let children = if has_kthreadd {
-        fs::read_to_string("/proc/2/task/2/children").unwrap_or_default()
-    } else {
-        String::new()
-    };
-    let mut skipped: HashSet<i32> =
+    let pids = names_in("/proc").filter_map(|name| name.to_str()?.parse::<i32>().ok());
+    // In a container, process 2 is not kthreadd.
+    let has_kthreadd = Status::read(KTHREADD).is_some_and(|status| status.is_kernel_thread);
+    let children = has_kthreadd.then(|| fs::read_to_string("/proc/2/task/2/children").ok());
+    let children = children.flatten().unwrap_or_default();
+    let children: HashSet<i32> =
         children.split_ascii_whitespace().filter_map(|pid| pid.parse().ok()).collect();
-    skipped.extend([1, nix::unistd::getpid().as_raw()]);
-    let statuses = pids.into_iter().filter(|pid| !skipped.contains(pid)).filter_map(Status::read);
-    statuses.filter(|status| !status.is_kernel_thread && status.name != OWN_NAME).collect()
+    // A kernel thread has no address space, so kcmp(2) finds it equal to kthreadd. That is much
+    // cheaper than reading /proc/PID/stat.
+    let is_kernel_thread =
+        |pid| children.contains(&pid) && same_address_space(pid, KTHREADD) == Ok(true);
+    let own = nix::unistd::getpid().as_raw();
+    let others = pids.filter(|&pid| pid != 1 && pid != own && !is_kernel_thread(pid));
+    let is_ours = |status: &Status| status.name == OWN_NAME && belongs_to_root(status.pid);
+    others.filter_map(Status::read).filter(|it| !it.is_kernel_thread && !is_ours(it)).collect()
+}
+
+/// The kernel functions in which a process waits, innermost first. Of several threads it takes one
+/// that sleeps uninterruptibly, if there is one.
+pub fn kernel_stack(pid: i32) -> Vec<String> {
+    const MAX_FRAMES: usize = 12;
+    let tasks = Path::new("/proc").join(pid.to_string()).join("task");
+    let is_blocked = |task: &PathBuf| {
+        text_attribute(task.join("status")).is_some_and(|status| status.contains("State:\tD"))
+    };
+    let task = names_in(&tasks).map(|name| tasks.join(name)).find(is_blocked);
+    let task = task.unwrap_or_else(|| tasks.join(pid.to_string()));
+    // `stack` needs CONFIG_STACKTRACE, and has lines like `[<0>] io_schedule+0x46/0x70 [module]`.
+    let stack = text_attribute(task.join("stack"))
+        .or_else(|| text_attribute(task.join("wchan")).filter(|name| name != "0"));
+    let function = |line: &str| {
+        let frame = line.split_once("] ").map_or(line, |(_, frame)| frame);
+        escape(frame.split('+').next().unwrap_or_default().as_bytes())
+    };
+    stack.unwrap_or_default().lines().take(MAX_FRAMES).map(function).collect()
+}
+
+/// The processes that we descend from, nearest first, without PID 1.
+pub fn ancestors() -> Vec<i32> {
+    let parent = nix::unistd::getppid().as_raw();
+    let parents = std::iter::successors(Some(parent), |&pid| Some(Status::read(pid)?.parent));
+    parents.take_while(|&pid| pid > 1).collect()
+}
+
+/// By its real user id. Any user can give a process any name.
+fn belongs_to_root(pid: i32) -> bool {
+    let status = text_attribute(format!("/proc/{pid}/status")).unwrap_or_default();
+    status.lines().any(|line| line.starts_with("Uid:\t0\t"))
+}
+
+/// The storage daemon that a process is, going by its name, its owner and its executable.
+fn role_by_name(status: &Status) -> Option<DaemonRole> {
+    let (program, role) = match status.name.trim_start_matches('@') {
+        "mdmon" | "dmon" => ("mdmon", DaemonRole::Mdmon),
+        name @ ("iscsid" | "iscsiuio" | "multipathd") => (name, DaemonRole::Transport),
+        _ => return None,
+    };
+    // `comm` is the name that was executed, so through a symlink any user can give it to a
+    // set-user-ID program, which may then set its real user id to root's.
+    let is_another_program = fs::read_link(format!("/proc/{}/exe", status.pid)).is_ok_and(|path| {
+        !path.file_name().unwrap_or_default().as_bytes().starts_with(program.as_bytes())
+    });
+    (belongs_to_root(status.pid) && !is_another_program).then_some(role)
+}
+
+/// Whether a descriptor that shows as `path` in /proc could carry the requests of a disk.
+fn can_carry_requests(path: &Path) -> bool {
+    // A socket, a pipe or an anonymous inode.
+    if !path.is_absolute() {
+        return true;
+    }
+    // Once the old /dev is detached, its files show as if they lay in /.
+    let path = path.strip_prefix("/oldroot").or(path.strip_prefix("/")).unwrap_or(path);
+    let is_detached_device = || path.file_name().is_some() && Path::new("/dev").join(path).exists();
+    let Some(name) = path.strip_prefix("dev").ok().or(is_detached_device().then_some(path)) else {
+        return false;
+    };
+    let is_named = |prefix: &&str| name.as_os_str().as_bytes().starts_with(prefix.as_bytes());
+    !["null", "zero", "console", "tty", "pts/", "kmsg", "random", "urandom"].iter().any(is_named)
 }
 
 /// Every process with all that it holds.
-pub fn inspect_all(snapshot: &Snapshot, pulse: &dyn Fn()) -> Vec<Process> {
-    inspect(&list(), snapshot, true, pulse)
+pub fn inspect_all(snapshot: &Snapshot, heartbeat: &dyn Fn()) -> Vec<Process> {
+    inspect(&list(), snapshot, true, heartbeat)
 }
 
 /// Whether each of `statuses` is spared or serves storage; without what it holds, unless `holds` is set.
@@ -81,7 +157,7 @@ pub fn inspect(
     statuses: &[Status],
     snapshot: &Snapshot,
     holds: bool,
-    pulse: &dyn Fn(),
+    heartbeat: &dyn Fn(),
 ) -> Vec<Process> {
     static MEMORY_HANGS: AtomicBool = AtomicBool::new(false);
     if statuses.is_empty() {
@@ -91,12 +167,16 @@ pub fn inspect(
         let mut inspector = Inspector::new(snapshot, holds, read_memory);
         statuses.iter().map(|status| inspector.inspect(status)).collect::<Vec<Process>>()
     };
-    // A process that is stuck on a dead disk can hold the lock on its own memory for ever.
+    // A process that is stuck on a dead disk can hold its mmap_lock for ever, and reading its
+    // `maps` or `cmdline` takes that lock.
     if !MEMORY_HANGS.load(Ordering::Relaxed) {
         let limit = Duration::from_secs(3) + Duration::from_millis(50) * statuses.len() as u32;
-        match isolate::call(limit, pulse, || scan(true)) {
-            Some(processes) => return processes,
-            None => MEMORY_HANGS.store(true, Ordering::Relaxed),
+        match isolate::call(crate::deadline::limit(limit, 3), heartbeat, || scan(true)) {
+            Ok(processes) => return processes,
+            Err(error) => {
+                log::debug!("cannot read the memory maps of processes: {error}");
+                MEMORY_HANGS.store(true, Ordering::Relaxed);
+            }
         }
     }
     scan(false)
@@ -118,7 +198,7 @@ impl<'a> Inspector<'a> {
     fn new(snapshot: &'a Snapshot, holds: bool, read_memory: bool) -> Self {
         Self {
             snapshot,
-            tree: MountTree::new(if holds { &snapshot.mounts } else { &[] }),
+            tree: if holds { MountTree::new(&snapshot.mounts) } else { MountTree::default() },
             holds,
             read_memory,
             has_fuse: snapshot.mounts.iter().any(|mount| Backing::of(mount) == Backing::Fuse),
@@ -130,47 +210,41 @@ impl<'a> Inspector<'a> {
     }
 
     fn inspect(&mut self, status: &Status) -> Process {
-        let mut folder = PathBuf::from(format!("/proc/{}", status.pid));
+        let mut directory = PathBuf::from(format!("/proc/{}", status.pid));
         let mut process =
             Process { pid: status.pid, name: status.name.clone(), ..Process::default() };
         process.spared = self.omitted.contains(&status.pid)
-            || self.is_marked(&folder)
-            || self.is_in_surviving_cgroup(&folder);
+            || self.is_marked(status.pid)
+            || self.is_in_surviving_cgroup(&directory);
         let is_its_nbd = |kind: &DeviceKind| *kind == DeviceKind::Nbd { server: Some(status.pid) };
-        process.duty = match status.name.trim_start_matches('@') {
-            "mdmon" | "dmon" => Some(Duty::Mdmon),
-            "iscsid" | "iscsiuio" | "multipathd" => Some(Duty::Transport),
-            _ => self
-                .snapshot
-                .devices
-                .iter()
-                .any(|device| is_its_nbd(&device.kind))
-                .then_some(Duty::Nbd),
-        };
+        let is_nbd_client = || self.snapshot.devices.iter().any(|device| is_its_nbd(&device.kind));
+        process.role = role_by_name(status).or_else(|| is_nbd_client().then_some(DaemonRole::Nbd));
         if !self.holds && !self.has_fuse {
             return process;
         }
-        if fs::read_link(folder.join("cwd")).is_err()
-            && let Some(thread) = names_in(folder.join("task")).last()
-        {
-            folder = folder.join("task").join(thread);
+        // Once the first thread has exited, only the others show the process's files.
+        if fs::read_link(directory.join("cwd")).is_err() {
+            directory.push("task");
+            directory.extend(names_in(directory.clone()).last());
         }
-        let descriptors = names_in(folder.join("fd")).map(|number| Path::new("fd").join(number));
+        let descriptors = names_in(directory.join("fd")).map(|number| Path::new("fd").join(number));
         let links = ["exe", "cwd", "root"].into_iter().map(PathBuf::from).chain(descriptors);
         let paths: Vec<PathBuf> =
-            links.filter_map(|link| fs::read_link(folder.join(link)).ok()).collect();
+            links.filter_map(|link| fs::read_link(directory.join(link)).ok()).collect();
         // Once the old /dev is detached, its files show as if they lay in /.
         if paths.iter().any(|path| path.ends_with("dev/fuse") || path == Path::new("/fuse")) {
-            process.duty = Some(Duty::Fuse);
+            process.role = Some(DaemonRole::Fuse);
         }
         if self.holds {
-            self.add_holds(&mut process, &folder, &paths);
+            process.may_serve = paths.iter().any(|path| can_carry_requests(path));
+            process.controls_dm = paths.iter().any(|path| path.ends_with("mapper/control"));
+            self.add_holds(&mut process, &directory, &paths);
         }
         process
     }
 
-    fn add_holds(&mut self, process: &mut Process, folder: &Path, paths: &[PathBuf]) {
-        let namespace = fs::read_link(folder.join("ns/mnt")).ok();
+    fn add_holds(&mut self, process: &mut Process, directory: &Path, paths: &[PathBuf]) {
+        let namespace = fs::read_link(directory.join("ns/mnt")).ok();
         let foreign = namespace.filter(|namespace| Some(namespace) != self.own_namespace.as_ref());
         for path in paths.iter().filter(|path| path.is_absolute()) {
             if path.starts_with("/dev")
@@ -178,7 +252,7 @@ impl<'a> Inspector<'a> {
                 || path.starts_with("/mapper")
                 || path.parent() == Some(Path::new("/"))
             {
-                process.devices.extend(device_at(path, &self.snapshot.devices));
+                process.devices.extend(device_at(path, &self.snapshot.devices.raw));
             }
             if foreign.is_none() {
                 process
@@ -189,13 +263,13 @@ impl<'a> Inspector<'a> {
         if let Some(namespace) = foreign {
             let filesystems = self.namespaces.entry(namespace).or_insert_with(|| {
                 let mounts =
-                    mountinfo::parse(&fs::read(folder.join("mountinfo")).unwrap_or_default());
+                    mountinfo::parse(&fs::read(directory.join("mountinfo")).unwrap_or_default());
                 mounts.iter().map(|mount| mount.filesystem).collect()
             });
             process.filesystems.extend(filesystems.iter());
         }
         let maps = if self.read_memory {
-            fs::read(folder.join("maps")).unwrap_or_default()
+            fs::read(directory.join("maps")).unwrap_or_default()
         } else {
             Vec::new()
         };
@@ -208,27 +282,24 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    /// Root's storage daemons put `@` before their name. One that cannot be asked counts as such.
-    fn is_marked(&self, folder: &Path) -> bool {
-        let is_roots = || {
-            let status = text_attribute(folder.join("status")).unwrap_or_default();
-            status.lines().any(|line| line.starts_with("Uid:\t0\t"))
-        };
-        (!self.read_memory
-            || attribute(folder.join("cmdline")).is_some_and(|line| line.starts_with(b"@")))
-            && is_roots()
+    /// A storage daemon of the root file system begins its `argv[0]` with `@`, by systemd's
+    /// convention. Where `cmdline` cannot be read safely, every process of root's counts as marked.
+    fn is_marked(&self, pid: i32) -> bool {
+        let has_mark =
+            || attribute(format!("/proc/{pid}/cmdline")).is_some_and(|line| line.starts_with(b"@"));
+        (!self.read_memory || has_mark()) && belongs_to_root(pid)
     }
 
     /// systemd marks the cgroup of a unit that has `SurviveFinalKillSignal=`.
-    fn is_in_surviving_cgroup(&mut self, folder: &Path) -> bool {
-        let cgroups = attribute(folder.join("cgroup")).unwrap_or_default();
+    fn is_in_surviving_cgroup(&mut self, directory: &Path) -> bool {
+        let cgroups = attribute(directory.join("cgroup")).unwrap_or_default();
         let Some(cgroup) =
             cgroups.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"0::/"))
         else {
             return false;
         };
         *self.surviving_cgroups.entry(cgroup.to_vec()).or_insert_with(|| {
-            let mark = extended_attribute(
+            let mark = xattr::get(
                 &Path::new("/sys/fs/cgroup").join(OsStr::from_bytes(cgroup)),
                 c"user.survive_final_kill_signal",
             );
@@ -239,9 +310,9 @@ impl<'a> Inspector<'a> {
 
 /// The pids in the files of `/run/sendsigs.omit.d`, which sysvinit's scripts spare.
 fn omitted_by_sendsigs() -> HashSet<i32> {
-    let folder = Path::new("/run/sendsigs.omit.d");
+    let directory = Path::new(SENDSIGS_OMIT_DIRECTORY);
     let files =
-        names_in(folder).map(|name| folder.join(name)).chain([PathBuf::from("/run/sendsigs.omit")]);
+        names_in(directory).map(|name| directory.join(name)).chain([PathBuf::from(SENDSIGS_OMIT)]);
     let pids_in = |text: String| {
         text.split_ascii_whitespace().filter_map(|pid| pid.parse().ok()).collect::<Vec<i32>>()
     };
@@ -287,6 +358,18 @@ mod tests {
     fn a_zombie_with_live_threads_has_not_ended() {
         assert!(Status::parse(9, &stat(b"a", 'Z', 1)).unwrap().has_ended);
         assert!(!Status::parse(9, &stat(b"a", 'Z', 2)).unwrap().has_ended);
+    }
+
+    #[test]
+    fn only_sockets_pipes_and_devices_can_carry_requests() {
+        for path in
+            ["socket:[7]", "pipe:[7]", "anon_inode:[io_uring]", "/oldroot/dev/ublkc0", "/full"]
+        {
+            assert!(can_carry_requests(Path::new(path)), "{path}");
+        }
+        for path in ["/", "/oldroot", "/var/log/a", "/dev/null", "/oldroot/dev/pts/3", "/ttyS0"] {
+            assert!(!can_carry_requests(Path::new(path)), "{path}");
+        }
     }
 
     #[test]

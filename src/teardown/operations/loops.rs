@@ -1,8 +1,9 @@
 //! Detaches loop devices.
 
-use super::{Outcome, open_device, see_gone};
+use super::{Outcome, open_device, wait_until_gone};
 use crate::storage::Device;
-use crate::sys::control::{Command, send};
+use crate::sys::ioctl;
+use crate::tolerate::Tolerate;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::time::Duration;
@@ -10,14 +11,14 @@ use std::time::Duration;
 pub fn detach(device: &Device) -> Outcome {
     let Some(file) = open_device(device, OFlag::empty())? else { return Ok(()) };
     let backing = device.sysfs().join("loop/backing_file");
-    // One that went with its last user would answer a flush with an I/O error on the console.
+    // With `LO_FLAGS_AUTOCLEAR` it has detached already, and a flush would log an I/O error.
     if !backing.exists() {
         return Ok(());
     }
-    let _ = nix::unistd::fsync(&file);
-    match send(file, Command::ClearLoop) {
-        // With another opener, success only means that it will go at the last close.
-        Ok(()) | Err(Errno::ENXIO) => see_gone(&backing, Duration::from_millis(20)),
+    nix::unistd::fsync(&file).tolerate("flush a loop device");
+    match ioctl::loop_clr_fd(file) {
+        // With another opener, `LOOP_CLR_FD` succeeds and only sets `LO_FLAGS_AUTOCLEAR`.
+        Ok(()) | Err(Errno::ENXIO) => wait_until_gone(&backing, Duration::from_millis(20)),
         Err(error) => Err(error.into()),
     }
 }

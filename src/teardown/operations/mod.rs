@@ -3,74 +3,112 @@
 mod bcache;
 mod disks;
 mod dm;
+mod filesystems;
 mod loops;
 mod md;
 mod mounts;
 mod nbd;
 mod processes;
+mod queued_io;
+mod volume_keys;
 
 use super::machine::{Failure, Outcome};
-use crate::storage::{Device, DeviceKind, Operation, Step, Verb};
+use crate::fs::sysfs::set;
+use crate::storage::{Device, DeviceKind, Operation};
+use crate::sys::clock::wait_until;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-pub fn perform(step: &Step) -> Outcome {
-    match &step.operation {
+pub fn perform(operation: &Operation) -> Outcome {
+    match operation {
         Operation::Nothing => Ok(()),
-        Operation::Unstick(device) => dm::unstick(device),
-        Operation::Settle(point) => mounts::settle(point),
-        Operation::Move { from, to } => mounts::move_aside(from, to),
+        Operation::Resume(device) => dm::resume(device),
+        Operation::StopResync(device) => md::stop_resync(device),
+        Operation::Sync { point, fstype } => filesystems::sync(point, fstype),
+        Operation::SyncAll => {
+            nix::unistd::sync();
+            Ok(())
+        }
+        Operation::Flush(device) => flush(device),
+        Operation::Move { from, to } => mounts::move_to(from, to),
         Operation::Unmount(point) => mounts::unmount(point),
         Operation::Detach(point) => mounts::detach(point),
         Operation::ForceUnmount { point, filesystems } => mounts::force(point, filesystems),
-        Operation::Protect { point, freeze } => mounts::protect(point, *freeze),
-        Operation::Reclaim { device, fstype, protect } => {
-            mounts::reclaim(device, fstype, *protect, step.verb == Verb::Seal)
+        Operation::RemountReadOnly { point, fstype, freeze } => {
+            filesystems::remount_read_only(point, fstype, *freeze)
+        }
+        Operation::MountByDevice { device, fstype, read_only, freeze } => {
+            filesystems::by_device(device, fstype.as_deref(), *read_only, *freeze)
         }
         Operation::Swapoff(path) => mounts::swapoff(path),
-        Operation::End { pid, patient } => processes::end(*pid, *patient),
-        Operation::Remove(device) => remove(device),
-        Operation::Cut(device) => disks::cut(device),
-        Operation::Seal(device) => seal(device),
+        Operation::Kill { pid, graceful } => processes::kill_and_wait(*pid, *graceful),
+        Operation::Remove { device, write_back } => remove(device, *write_back),
+        Operation::Quiesce { device, write_back, block_writes } => {
+            quiesce(device, *write_back, *block_writes)
+        }
+        Operation::Suspend(device) => volume_keys::suspend(device),
+        Operation::WipeKey(device) => volume_keys::wipe(device),
+        Operation::FailQueuedIo { device, is_past_step_timeout } => {
+            queued_io::fail(device, *is_past_step_timeout)
+        }
+        Operation::FailIfClosed(device) => nbd::fail_if_closed(device),
+        Operation::Disconnect(device) => disks::disconnect(device),
     }
 }
 
-fn remove(device: &Device) -> Outcome {
+fn remove(device: &Device, write_back: bool) -> Outcome {
     if device.in_bcache {
         bcache::release_member(device)?;
     }
-    match device.kind {
-        DeviceKind::Dm { .. } => dm::remove(device),
-        DeviceKind::Md { .. } => md::stop(device),
-        DeviceKind::Loop { .. } => loops::detach(device),
-        DeviceKind::Nbd { .. } => nbd::disconnect(device),
-        DeviceKind::Bcache => bcache::stop(device),
-        DeviceKind::Disk | DeviceKind::RemoteDisk | DeviceKind::Partition => {
-            if is_claimed(device) {
-                Err(Failure::Busy)
-            } else {
-                Ok(())
+    let written = if write_back { empty_cache(device) } else { Ok(()) };
+    let removed =
+        match device.kind {
+            DeviceKind::Dm { .. } => dm::remove(device),
+            DeviceKind::Md { .. } => md::stop(device),
+            DeviceKind::Loop { .. } => loops::detach(device),
+            DeviceKind::Nbd { .. } => nbd::disconnect(device),
+            DeviceKind::Bcache => bcache::stop(device),
+            // The kernel refuses while it is open.
+            DeviceKind::Zram => Ok(set(device.sysfs().join("reset"), "1")?),
+            DeviceKind::Disk | DeviceKind::RemoteDisk | DeviceKind::Partition => {
+                if is_claimed(device) { Err(Failure::Busy) } else { Ok(()) }
             }
-        }
+        };
+    written.and(removed)
+}
+
+fn quiesce(device: &Device, write_back: bool, block_writes: bool) -> Outcome {
+    let mut flushed = flush(device);
+    if write_back {
+        flushed = flushed.and(empty_cache(device)).and(flush(device));
+    }
+    match device.kind {
+        DeviceKind::Md { .. } => flushed.and(md::quiesce(device, block_writes)),
+        _ => flushed,
     }
 }
 
-fn seal(device: &Device) -> Outcome {
+fn flush(device: &Device) -> Outcome {
     // A suspended device would never answer.
-    let flushed = match open_device(device, OFlag::empty()) {
-        Ok(Some(file)) if !device.is_suspended() => nix::unistd::fsync(file),
+    if device.is_suspended() {
+        return Err(Failure::Other("it is suspended".to_owned()));
+    }
+    open_device(device, OFlag::empty())?.map_or(Ok(()), nix::unistd::fsync)?;
+    Ok(())
+}
+
+/// Has a cache write its dirty blocks to its origin. Any other device has nothing to do.
+fn empty_cache(device: &Device) -> Outcome {
+    let emptied = match device.kind {
+        DeviceKind::Dm { .. } => dm::write_back(device),
+        DeviceKind::Bcache => bcache::write_back(device),
         _ => Ok(()),
     };
-    match device.kind {
-        DeviceKind::Dm { .. } if dm::wipe_key(device)? => return Ok(()),
-        DeviceKind::Md { .. } => md::mark_clean(device),
-        _ => {}
-    }
-    Ok(flushed?)
+    emptied.map_err(|it| Failure::Lost(format!("cannot empty its cache in RAM: {}", it.cause())))
 }
 
 /// `None` if the device has gone.
@@ -83,31 +121,12 @@ fn open_device(device: &Device, flags: OFlag) -> nix::Result<Option<OwnedFd>> {
     }
 }
 
-/// Whether a file system, swap or another device has it, in any namespace.
+/// Whether a file system, swap or another device has it open exclusively, in any namespace.
 fn is_claimed(device: &Device) -> bool {
     matches!(open_device(device, OFlag::O_EXCL), Err(Errno::EBUSY))
 }
 
-/// Writes to a kernel attribute, and never creates a file.
-fn set(attribute: impl AsRef<Path>, value: &str) -> nix::Result<()> {
-    let file = open(attribute.as_ref(), OFlag::O_WRONLY | OFlag::O_CLOEXEC, Mode::empty())?;
-    nix::unistd::write(file, value.as_bytes()).map(drop)
-}
-
-/// Returns whether `condition` came to hold within `limit`.
-pub fn wait_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
-    let started = Instant::now();
-    while !condition() {
-        let waited = started.elapsed();
-        if waited >= limit {
-            return false;
-        }
-        std::thread::sleep((waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(50)));
-    }
-    true
-}
-
 /// Some devices go a moment after the call that removes them.
-fn see_gone(path: &Path, limit: Duration) -> Outcome {
+fn wait_until_gone(path: &Path, limit: Duration) -> Outcome {
     if wait_until(limit, || !path.exists()) { Ok(()) } else { Err(Failure::Busy) }
 }

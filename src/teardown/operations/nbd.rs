@@ -1,22 +1,37 @@
 //! Disconnects network block devices.
 
-use super::{Outcome, open_device, see_gone};
+use super::{Failure, Outcome, open_device, wait_until_gone};
 use crate::storage::Device;
-use crate::sys::control::{Command, send};
+use crate::sys::ioctl;
+use crate::tolerate::Tolerate;
+use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 pub fn disconnect(device: &Device) -> Outcome {
-    // The kernel would disconnect a device that is still mounted.
+    // `NBD_DISCONNECT` does not refuse a device that is still mounted, but O_EXCL does.
     let Some(file) = open_device(device, OFlag::O_EXCL)? else { return Ok(()) };
-    let _ = nix::unistd::fsync(&file);
-    let _ = send(&file, Command::DisconnectNbd);
+    nix::unistd::fsync(&file).tolerate("flush an nbd device");
+    ioctl::nbd_disconnect(&file).tolerate("disconnect an nbd device");
     drop_socket(file)?;
-    see_gone(&device.sysfs().join("pid"), Duration::from_millis(500))
+    wait_until_gone(&device.sysfs().join("pid"), Duration::from_millis(500))
+}
+
+/// With no timeout set, a request that was under way when the connection closed waits for ever
+/// (`nbd_xmit_timeout`). A new one fails at once, and that tells a closed connection from a slow server.
+pub fn fail_if_closed(device: &Device) -> Outcome {
+    #[repr(align(4096))]
+    struct Block([u8; 4096]);
+    let Some(file) = open_device(device, OFlag::O_DIRECT)? else { return Ok(()) };
+    if nix::unistd::read(&file, &mut Block([0; 4096]).0) != Err(Errno::EIO) {
+        return Ok(());
+    }
+    drop_socket(file)?;
+    Err(Failure::Lost("its connection was closed with requests under way".to_owned()))
 }
 
 /// Fails every request that waits.
 pub fn drop_socket(file: OwnedFd) -> Outcome {
-    Ok(send(file, Command::ClearNbdSocket)?)
+    Ok(ioctl::nbd_clear_sock(file)?)
 }

@@ -1,31 +1,32 @@
-//! Ends a process that holds storage, or that no longer serves any.
+//! Kills a process that holds storage, or that no longer serves any.
 
 use super::{Outcome, wait_until};
-use crate::storage::probe::{processes::Status, text_attribute};
+use crate::fs::sysfs::text_attribute;
+use crate::storage::probe::processes::Status;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::time::Duration;
 
-/// The init has given it its time already.
-const GRACE: Duration = Duration::from_secs(1);
-/// For a server to end by itself, where SIGTERM would end it on the spot.
-const LAST_FLUSH: Duration = Duration::from_secs(5);
+/// Between SIGTERM and SIGKILL. It is short, since the init has sent a SIGTERM already.
+const SIGTERM_TIMEOUT: Duration = Duration::from_secs(1);
+/// For a daemon to exit by itself, where SIGTERM would kill it at once.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Returns only when it is gone: the executor keeps the clock.
-pub fn end(pid: i32, is_patient: bool) -> Outcome {
+pub fn kill_and_wait(pid: i32, is_graceful: bool) -> Outcome {
     let send = |signal| kill(Pid::from_raw(pid), signal).is_ok();
     let is_gone = || Status::read(pid).is_none();
-    // libfuse drops its handlers once it is unmounted, and only then lets the daemon write out.
-    // While the daemon is stopped, the answer cannot change.
-    if is_patient && send(Signal::SIGSTOP) && !handles_sigterm(pid) {
+    // After the unmount libfuse removes its signal handlers, and only then calls the daemon's
+    // `destroy`, which writes its cache out. SIGSTOP keeps the handlers from changing while we look.
+    if is_graceful && send(Signal::SIGSTOP) && !handles_sigterm(pid) {
         send(Signal::SIGCONT);
-        if wait_until(LAST_FLUSH, is_gone) {
+        if wait_until(EXIT_TIMEOUT, is_gone) {
             return Ok(());
         }
     }
     send(Signal::SIGTERM);
     send(Signal::SIGCONT);
-    if !wait_until(if is_patient { Duration::MAX } else { GRACE }, is_gone) {
+    if !wait_until(if is_graceful { Duration::MAX } else { SIGTERM_TIMEOUT }, is_gone) {
         send(Signal::SIGKILL);
         wait_until(Duration::MAX, is_gone);
     }

@@ -1,61 +1,110 @@
-//! The planner and the executor together, on seeded random machines with faults and hangs.
+//! The planner and the executor together, on seeded random machines with faults, hangs and stalls.
 
 mod simulator;
 mod world;
 
-use super::{Limits, Memory, PLACES, Teardown};
+use super::{HOOK_POSITIONS, SavedState, Teardown, Timeouts};
 use crate::action::Action;
 use crate::options::Options;
-use crate::report::{Keys, Report};
-use crate::storage::{Goal, Keep, Key};
+use crate::report::{DataState, Keys, Report};
+use crate::storage::probe::health::Health;
+use crate::storage::{Device, DeviceKind, Goal, Keep, ResourceKey};
 use fastrand::Rng;
-use simulator::{Fault, Simulator};
-use std::collections::HashMap;
+use simulator::{Fault, Outage, Sign, Simulator};
 use std::time::Duration;
 use world::World;
 
 const SEEDS: u64 = 300;
+/// For the tests in which minutes pass, tick by tick.
+const FEWER_SEEDS: u64 = 40;
+/// Longer than every default timeout but that of data.
+const LONG: Duration = Duration::from_secs(150);
+const SLOW: [Fault; 3] = [
+    Fault::Slow(Sign::DirtyDataFalls, LONG),
+    Fault::Slow(Sign::DisksComplete, LONG),
+    Fault::Slow(Sign::WorkerComputes, LONG),
+];
+
+#[derive(Clone)]
+struct Trouble<'a> {
+    /// About one resource in six gets one of these.
+    faults: &'a [Fault],
+    /// And about every second disk what this returns.
+    outage: fn(&Device, &mut Rng) -> Option<Outage>,
+    /// An outage that lasts longer may cost data.
+    longest_wait: Duration,
+    options: Options,
+}
+
+impl Default for Trouble<'_> {
+    fn default() -> Self {
+        Self {
+            faults: &[],
+            outage: |_, _| None,
+            longest_wait: 4 * LONG,
+            options: Options::default(),
+        }
+    }
+}
 
 struct Run {
-    before: Vec<Key>,
+    before: Vec<ResourceKey>,
     /// What a lasting fault holds.
-    stuck: Vec<Key>,
+    stuck: Vec<ResourceKey>,
     machine: Simulator,
     report: Report,
 }
 
-/// Gives about one resource in six one of `kinds` of fault.
-fn run(seed: u64, kinds: &[Fault]) -> Run {
+fn with_faults(seed: u64, faults: &[Fault]) -> Run {
+    run(seed, &Trouble { faults, ..Trouble::default() })
+}
+
+/// In every run, all data whose disks answer in time reaches them.
+fn run(seed: u64, trouble: &Trouble) -> Run {
     println!("seed {seed}");
     let mut random = Rng::with_seed(seed);
-    let world = World::random(&mut random);
+    let mut machine = Simulator::new(World::random(&mut random), random.fork());
+    let world = &machine.world;
     let before = world.storage();
-    let processes = world.snapshot.processes.iter().map(|process| Key::Process(process.pid));
-    let faults: HashMap<Key, Fault> = (before.iter().cloned().chain(processes))
-        .filter_map(|key| Some((key, *random.choice(kinds).filter(|_| random.u8(..6) == 0)?)))
+    let processes =
+        world.snapshot.processes.iter().map(|process| ResourceKey::Process(process.pid));
+    machine.faults = (before.iter().cloned().chain(processes))
+        .filter_map(|key| {
+            Some((key, *random.choice(trouble.faults).filter(|_| random.u8(..6) == 0)?))
+        })
         .collect();
-    let stuck =
-        world.below(faults.iter().filter(|it| it.1.lasts()).map(|it| it.0.clone()).collect());
-    let has_hooks = random.bool();
-    let machine = Simulator::new(world, faults, random);
-    let limits = Limits::new(&Options::default());
-    let mut teardown = Teardown::new(machine, Keep::ShutdownRoot, limits, Memory::default());
-    if has_hooks {
+    machine.outages = (world.snapshot.devices.iter().filter(|device| device.is_disk()))
+        .filter_map(|it| {
+            Some((it.number, (trouble.outage)(it, &mut random).filter(|_| random.bool())?))
+        })
+        .collect();
+    machine.longest_wait = trouble.longest_wait;
+    let lasting = machine.faults.iter().filter(|(_, fault)| fault.lasts());
+    let stuck = world.below(lasting.map(|(key, _)| key.clone()).collect());
+
+    let timeouts = Timeouts::new(&trouble.options);
+    let mut teardown = Teardown::new(machine, Keep::ShutdownRoot, timeouts, SavedState::default());
+    if random.bool() {
+        teardown.reach(Goal::Sync);
+        teardown.finish_sync();
+    }
+    if random.bool() {
         teardown.reach(Goal::Mounts);
-        teardown.reach(PLACES[1].1);
+        teardown.reach(HOOK_POSITIONS[1].1);
     }
     if !teardown.reach(Goal::Everything) {
-        teardown.reach(Goal::Seal);
+        teardown.reach(Goal::Quiesce);
     }
     let mut report = Report::new(Action::Halt);
-    teardown.judge(&mut report);
+    teardown.fill_in(&mut report);
+    assert_eq!(teardown.machine.writable_data().next(), None, "it was left unwritten");
     Run { before, stuck, machine: teardown.machine, report }
 }
 
 #[test]
 fn a_healthy_machine_is_released_without_waiting() {
     for seed in 0..SEEDS {
-        let Run { before, machine, report, .. } = run(seed, &[]);
+        let Run { before, machine, report, .. } = with_faults(seed, &[]);
         assert_eq!((machine.world.storage(), report.left), (vec![], vec![]));
         assert!(report.released.len() >= before.len());
         assert!(machine.now < Duration::from_secs(1), "{:?}", machine.now);
@@ -63,26 +112,25 @@ fn a_healthy_machine_is_released_without_waiting() {
 }
 
 #[test]
-fn passing_trouble_and_slow_disks_are_waited_out() {
-    let beyond_every_limit = Fault::Slow(Duration::from_secs(150));
+fn passing_trouble_and_slow_steps_are_waited_out() {
+    let faults = [&[Fault::Flaky(1), Fault::Flaky(5)], &SLOW[..]].concat();
     for seed in 0..SEEDS {
-        let Run { machine, report, .. } =
-            run(seed, &[Fault::Flaky(1), Fault::Flaky(5), beyond_every_limit]);
+        let Run { machine, report, .. } = with_faults(seed, &faults);
         assert_eq!((machine.world.storage(), report.left), (vec![], vec![]));
-        assert_eq!(report.problems, [""; 0]);
+        assert!(report.problems.iter().all(|it| it.contains("I/O error")), "{:?}", report.problems);
     }
 }
 
 #[test]
 fn all_that_no_fault_holds_is_released_within_the_timeout() {
-    let mut stuck_runs = 0;
+    let (mut stuck_runs, mut runs_with_a_key_left) = (0, 0);
     for seed in 0..3 * SEEDS {
         let Run { stuck, machine, report, .. } =
-            run(seed, &[Fault::Busy, Fault::Lies, Fault::Hangs, Fault::Flaky(2)]);
+            with_faults(seed, &[Fault::Busy, Fault::Lies, Fault::Hangs, Fault::Flaky(2)]);
         let left = machine.world.storage();
-        let holds_stuck_filesystem = |key: &Key| {
+        let holds_stuck_filesystem = |key: &ResourceKey| {
             let mut held = machine.world.holds.iter().filter(|hold| hold.0 == *key);
-            matches!(key, Key::Mount(_)) && held.any(|hold| stuck.contains(&hold.1))
+            matches!(key, ResourceKey::Mount(_)) && held.any(|hold| stuck.contains(&hold.1))
         };
         for key in &left {
             // A mount may stay under a stuck bind of itself: that costs nothing more.
@@ -91,25 +139,136 @@ fn all_that_no_fault_holds_is_released_within_the_timeout() {
         assert!(machine.now <= Options::default().total_timeout.unwrap(), "{:?}", machine.now);
         assert!(report.left.len() >= left.len());
         assert!(report.left.iter().all(|leftover| !leftover.held_by.is_empty()));
-        for device in machine.world.snapshot.devices.iter().filter(|it| it.kind_name() == "crypt") {
-            assert!(machine.sealed.contains(&Key::Device(device.number)), "{device:?} has its key");
-            assert_eq!(report.keys, Keys::Wiped);
+        let mappings = || {
+            machine
+                .world
+                .snapshot
+                .devices
+                .iter()
+                .filter(|it| it.resource_kind() == crate::storage::ResourceKind::Crypt)
+        };
+        let with_key = mappings().filter(|it| !machine.wiped.contains(&it.number)).count();
+        // Only an array that would be degraded keeps a key in RAM, and the report says so.
+        assert_eq!(
+            report.problems.iter().filter(|it| it.contains("keeps its key")).count(),
+            with_key
+        );
+        if with_key > 0 {
+            assert_eq!(report.keys, Keys::Left);
+        } else if mappings().next().is_some() {
+            assert_ne!(report.keys, Keys::None);
         }
         stuck_runs += u64::from(!left.is_empty());
+        runs_with_a_key_left += u64::from(with_key > 0);
     }
     assert!(stuck_runs > SEEDS);
+    assert!((1..stuck_runs / 10).contains(&runs_with_a_key_left), "{runs_with_a_key_left}");
 }
 
 #[test]
-fn faults_and_slow_disks_together_lose_nothing() {
+fn faults_and_slow_steps_together_lose_nothing() {
+    let faults = [&[Fault::Hangs, Fault::Busy], &SLOW[..]].concat();
     for seed in 0..SEEDS {
-        let slow = Fault::Slow(Duration::from_secs(150));
-        let Run { machine, report, .. } = run(seed, &[Fault::Hangs, Fault::Busy, slow]);
-        let hidden = machine.world.holds.iter().filter(|hold| matches!(hold.0, Key::Mount(_)));
-        let still_writing = |hold: &&(Key, Key)| {
-            machine.faults.get(&hold.0) == Some(&slow) && !machine.world.storage().contains(&hold.0)
+        let Run { machine, report, .. } = with_faults(seed, &faults);
+        let unmounting =
+            machine.world.holds.iter().filter(|hold| matches!(hold.0, ResourceKey::Mount(_)));
+        let is_still_slow = |hold: &&(ResourceKey, ResourceKey)| {
+            machine.faults.get(&hold.0).is_some_and(|fault| SLOW.contains(fault))
+                && !machine.world.storage().contains(&hold.0)
         };
-        assert_eq!(hidden.clone().find(still_writing), None);
-        assert!(hidden.count() == 0 || !report.left.is_empty());
+        assert_eq!(unmounting.clone().find(is_still_slow), None);
+        assert!(unmounting.count() == 0 || !report.left.is_empty());
     }
+}
+
+/// A local disk for up to nine minutes, and the network for less than a step's timeout.
+fn passing_outage(disk: &Device, random: &mut Rng) -> Option<Outage> {
+    let (health, longest) = match disk.kind {
+        DeviceKind::RemoteDisk if random.bool() => (Health::TransportDown, 25),
+        _ => ([Health::Alive, Health::Resetting][random.usize(..2)], 540),
+    };
+    Some(Outage { until: Duration::from_secs(random.u64(1..longest)), health })
+}
+
+#[test]
+fn disks_that_stall_and_come_back_lose_nothing() {
+    let trouble = Trouble { outage: passing_outage, ..Trouble::default() };
+    let mut long_runs = 0;
+    for seed in 0..FEWER_SEEDS {
+        let Run { machine, report, .. } = run(seed, &trouble);
+        assert_eq!((machine.world.storage(), report.left), (vec![], vec![]));
+        assert!(machine.dirty.is_empty());
+        long_runs += u64::from(machine.now > LONG);
+    }
+    assert!(long_runs > FEWER_SEEDS / 4, "{long_runs}");
+}
+
+#[test]
+fn stalls_beside_every_other_fault_lose_nothing() {
+    let faults = &[Fault::Hangs, Fault::Busy, Fault::Lies, SLOW[0]];
+    let trouble = Trouble { faults, outage: passing_outage, ..Trouble::default() };
+    (0..FEWER_SEEDS).for_each(|seed| drop(run(seed, &trouble)));
+}
+
+#[test]
+fn dead_network_disks_cost_one_timeout_together() {
+    let outage = |disk: &Device, _: &mut Rng| {
+        disk.is_remote().then_some(Outage { until: Duration::MAX, health: Health::TransportDown })
+    };
+    let mut runs_with_one = 0;
+    for seed in 0..SEEDS {
+        let Run { machine, report, .. } = run(seed, &Trouble { outage, ..Trouble::default() });
+        assert_eq!((machine.world.storage(), report.left), (vec![], vec![]));
+        assert!(machine.now < Duration::from_secs(35), "{:?}", machine.now);
+        assert!(machine.dirty.is_empty() || !report.problems.is_empty());
+        runs_with_one += u64::from(!machine.outages.is_empty());
+    }
+    assert!(runs_with_one > SEEDS / 4, "{runs_with_one}");
+}
+
+#[test]
+fn a_disk_that_is_silent_for_good_gets_its_timeout_and_is_never_called_safe() {
+    let outage =
+        |_: &Device, _: &mut Rng| Some(Outage { until: Duration::MAX, health: Health::Alive });
+    let total = Duration::from_secs(60);
+    let with_total =
+        Options { total_timeout: Some(total), total_timeout_is_set: true, ..Options::default() };
+    for (options, option, least, most) in [
+        (Options::default(), "rd.shutdown.timeout.data ended", 4 * LONG, 5 * LONG),
+        (with_total, "rd.shutdown.timeout ended", total / 2, 2 * total),
+    ] {
+        let trouble = Trouble { outage, options, ..Trouble::default() };
+        for seed in 0..FEWER_SEEDS / 2 {
+            let Run { machine, report, .. } = run(seed, &trouble);
+            assert!(machine.now <= most, "{:?}", machine.now);
+            if !machine.dirty.is_empty() {
+                assert!(machine.now >= least, "{:?}", machine.now);
+                assert!(
+                    report.problems.iter().any(|it| it.contains(option)),
+                    "{:?}",
+                    report.problems
+                );
+                let is_left_at_risk = report.left.iter().any(|it| it.data == DataState::AtRisk);
+                assert!(
+                    is_left_at_risk || report.problems.iter().any(|it| it.contains("may be lost"))
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_first_release_s_hand_over_state_opens() {
+    let text = r#"{"waited":{"secs":30,"nanos":0},"experience":{
+        "spent":[{"key":{"Device":{"major":8,"minor":0}},"verb":"Cut"},{"key":{"Mount":7},"verb":"Force"}],
+        "troubled":[{"Hidden":{"major":8,"minor":0}}],"dead":[{"Hidden":{"major":8,"minor":0}}],
+        "suspect_disks":[{"major":8,"minor":0}]},"lost":[{"Filesystem":{"major":0,"minor":9}}]}"#;
+    let saved: SavedState = serde_json::from_str(text).unwrap();
+    let disk = "8:0".parse().unwrap();
+    assert_eq!(
+        (saved.waited.as_secs(), saved.retries.attempted.len(), saved.lost.len()),
+        (30, 2, 1)
+    );
+    assert!(saved.retries.timed_out.contains(&ResourceKey::Detached(disk)));
+    assert!(saved.retries.silent_devices.contains(&disk));
 }

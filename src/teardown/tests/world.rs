@@ -1,7 +1,9 @@
 //! A random machine as plain data, with a record of its own of what holds what.
 
 use crate::storage::mountinfo::Mount;
-use crate::storage::{Device, DeviceKind, DeviceNumber, Key, Process, Snapshot, Swap};
+use crate::storage::{
+    Device, DeviceKind, DeviceNumber, Encryption, Process, ResourceKey, Snapshot, Swap,
+};
 use fastrand::Rng;
 use std::path::{Path, PathBuf};
 
@@ -9,7 +11,9 @@ use std::path::{Path, PathBuf};
 pub struct World {
     pub snapshot: Snapshot,
     /// Holder and held. Mounts that stand on each other are in the snapshot alone.
-    pub holds: Vec<(Key, Key)>,
+    pub holds: Vec<(ResourceKey, ResourceKey)>,
+    /// Each ordinary process that serves a network disk, which nothing in the snapshot shows.
+    pub servers: Vec<(i32, DeviceNumber)>,
     last_number: u32,
 }
 
@@ -23,15 +27,15 @@ impl World {
         for _ in 0..random.usize(1..40) {
             world.grow(random, &mut free);
         }
-        random.shuffle(&mut world.snapshot.mounts[1..]);
-        random.shuffle(&mut world.snapshot.devices);
+        random.shuffle(&mut world.snapshot.mounts.raw[1..]);
+        random.shuffle(&mut world.snapshot.devices.raw);
         world
     }
 
     /// `free` lists the devices that nothing uses yet.
     fn grow(&mut self, random: &mut Rng, free: &mut Vec<DeviceNumber>) {
         random.shuffle(free);
-        let mounts = &self.snapshot.mounts[1..];
+        let mounts = &self.snapshot.mounts.raw[1..];
         let parent = random.choice(mounts).unwrap().clone();
         let on_disk: Vec<_> = mounts.iter().filter(|it| it.fstype == "ext4").collect();
         let host = random.choice(on_disk).unwrap().clone();
@@ -39,20 +43,29 @@ impl World {
         match (random.usize(..10), free.pop()) {
             (0 | 1, Some(lower)) => {
                 let uuid = ["CRYPT-LUKS2-", "LVM-"][random.usize(..2)].to_owned();
-                let kind =
-                    DeviceKind::Dm { name: name.into(), uuid, suspended: random.u8(..8) == 0 };
+                let (suspended, encryption) = (random.u8(..8) == 0, Encryption::by_uuid(&uuid));
+                let kind = DeviceKind::Dm { name: name.into(), uuid, suspended, encryption };
                 free.push(self.add_device(kind, vec![lower]));
             }
             (2, Some(lower)) => {
                 let members = [lower].into_iter().chain(free.pop()).collect();
-                free.push(self.add_device(DeviceKind::Md { container: None }, members));
+                let kind = DeviceKind::Md { container: None, resyncing: false };
+                free.push(self.add_device(kind, members));
+            }
+            // Like ZFS, it does not show which disk it is on.
+            (3, Some(disk)) if self.device(disk).is_some_and(|it| it.kind == DeviceKind::Disk) => {
+                self.add_mount(parent.id, parent.point.join(name), None);
+                let mount = self.snapshot.mounts.last_mut().unwrap();
+                mount.fstype = "zfs".to_owned();
+                self.holds.push((ResourceKey::Mount(mount.id), ResourceKey::Device(disk)));
             }
             (3 | 4, Some(device)) => {
                 self.add_mount(parent.id, parent.point.join(name), Some(device))
             }
             (5, Some(device)) => {
                 let path = PathBuf::from(format!("/dev/d{}", device.minor));
-                self.holds.push((Key::Swap(path.clone().into()), Key::Device(device)));
+                self.holds
+                    .push((ResourceKey::Swap(path.clone().into()), ResourceKey::Device(device)));
                 self.snapshot.swaps.push(Swap { path, device: Some(device) });
             }
             (kind, unused) => {
@@ -63,16 +76,22 @@ impl World {
                     8 => {
                         let kind = DeviceKind::Loop { file: host.point.join(name) };
                         let device = self.add_device(kind, Vec::new());
-                        self.holds.push((Key::Device(device), Key::Mount(host.id)));
+                        self.holds.push((ResourceKey::Device(device), ResourceKey::Mount(host.id)));
                         free.push(device);
                     }
                     9 => {
                         let pid = self.next_number() as i32;
-                        self.holds.push((Key::Process(pid), Key::Mount(host.id)));
-                        let process =
-                            Process { pid, mounts: [host.id].into(), ..Process::default() };
+                        self.holds.push((ResourceKey::Process(pid), ResourceKey::Mount(host.id)));
+                        let (mounts, may_serve) = ([host.id].into(), random.bool());
+                        let process = Process { pid, mounts, may_serve, ..Process::default() };
                         self.snapshot.processes.push(process);
+                        if may_serve {
+                            let disk = self.add_device(DeviceKind::RemoteDisk, Vec::new());
+                            self.servers.push((pid, disk));
+                            free.push(disk);
+                        }
                     }
+                    0 => free.push(self.add_device(DeviceKind::RemoteDisk, Vec::new())),
                     _ => free.push(self.add_device(DeviceKind::Disk, Vec::new())),
                 }
             }
@@ -86,7 +105,9 @@ impl World {
 
     fn add_device(&mut self, kind: DeviceKind, lower: Vec<DeviceNumber>) -> DeviceNumber {
         let number = DeviceNumber::new(8, self.next_number());
-        self.holds.extend(lower.iter().map(|&lower| (Key::Device(number), Key::Device(lower))));
+        self.holds.extend(
+            lower.iter().map(|&lower| (ResourceKey::Device(number), ResourceKey::Device(lower))),
+        );
         let name = format!("d{}", number.minor);
         self.snapshot.devices.push(Device { number, name, kind, lower, in_bcache: false });
         number
@@ -94,7 +115,8 @@ impl World {
 
     fn add_mount(&mut self, parent: u32, point: PathBuf, device: Option<DeviceNumber>) {
         let id = self.next_number();
-        self.holds.extend(device.map(|device| (Key::Mount(id), Key::Device(device))));
+        self.holds
+            .extend(device.map(|device| (ResourceKey::Mount(id), ResourceKey::Device(device))));
         self.snapshot.mounts.push(Mount {
             id,
             parent,
@@ -102,19 +124,21 @@ impl World {
             root: "/".into(),
             filesystem: device.unwrap_or(DeviceNumber::new(0, id)),
             fstype: if device.is_some() { "ext4" } else { "tmpfs" }.to_owned(),
+            filesystem_options: b"rw".to_vec(),
             ..Mount::default()
         });
     }
 
     /// All that a teardown should take away, mounts of memory aside.
-    pub fn storage(&self) -> Vec<Key> {
+    pub fn storage(&self) -> Vec<ResourceKey> {
         let Snapshot { mounts, devices, swaps, .. } = &self.snapshot;
-        let mounts = mounts.iter().filter(|it| it.fstype == "ext4").map(|it| Key::Mount(it.id));
+        let mounts =
+            mounts.iter().filter(|it| it.fstype != "tmpfs").map(|it| ResourceKey::Mount(it.id));
         let devices =
-            devices.iter().filter(|it| it.is_assembled()).map(|it| Key::Device(it.number));
+            devices.iter().filter(|it| it.is_assembled()).map(|it| ResourceKey::Device(it.number));
         mounts
             .chain(devices)
-            .chain(swaps.iter().map(|it| Key::Swap(it.path.clone().into())))
+            .chain(swaps.iter().map(|it| ResourceKey::Swap(it.path.clone().into())))
             .collect()
     }
 
@@ -124,13 +148,23 @@ impl World {
     }
 
     /// `seeds`, and all that they hold.
-    pub fn below(&self, mut seeds: Vec<Key>) -> Vec<Key> {
+    pub fn below(&self, mut seeds: Vec<ResourceKey>) -> Vec<ResourceKey> {
         while let Some((_, held)) =
             self.holds.iter().find(|(holder, held)| seeds.contains(holder) && !seeds.contains(held))
         {
             seeds.push(held.clone());
         }
         seeds
+    }
+
+    /// The devices that the requests of `top` pass through, loop files' file systems included.
+    pub fn devices_below(&self, top: ResourceKey) -> Vec<DeviceNumber> {
+        let device = |key| if let ResourceKey::Device(number) = key { Some(number) } else { None };
+        self.below(vec![top]).into_iter().filter_map(device).collect()
+    }
+
+    pub fn device(&self, number: DeviceNumber) -> Option<&Device> {
+        self.snapshot.devices.iter().find(|device| device.number == number)
     }
 
     pub fn move_mount(&mut self, from: &Path, to: &Path) {
@@ -147,16 +181,16 @@ impl World {
         self.snapshot.mounts.iter_mut().filter(|it| it.id == moved).for_each(|it| it.parent = 1);
     }
 
-    /// Takes `key` out of the kernel's tables. What it holds stays held until [`World::let_go`].
-    pub fn hide(&mut self, key: &Key) {
+    /// Takes `key` out of the kernel's tables. What it holds stays held until [`World::release`].
+    pub fn hide(&mut self, key: &ResourceKey) {
         let Snapshot { mounts, devices, swaps, processes, .. } = &mut self.snapshot;
-        mounts.retain(|it| Key::Mount(it.id) != *key);
-        devices.retain(|it| Key::Device(it.number) != *key || !it.is_assembled());
-        swaps.retain(|it| Key::Swap(it.path.clone().into()) != *key);
-        processes.retain(|it| Key::Process(it.pid) != *key);
+        mounts.retain(|it| ResourceKey::Mount(it.id) != *key);
+        devices.retain(|it| ResourceKey::Device(it.number) != *key || !it.is_assembled());
+        swaps.retain(|it| ResourceKey::Swap(it.path.clone().into()) != *key);
+        processes.retain(|it| ResourceKey::Process(it.pid) != *key);
     }
 
-    pub fn let_go(&mut self, key: &Key) {
+    pub fn release(&mut self, key: &ResourceKey) {
         self.hide(key);
         self.holds.retain(|(holder, _)| holder != key);
     }

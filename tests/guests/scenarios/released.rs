@@ -1,6 +1,6 @@
 //! Storage that must be released whole, with the data written just before found intact.
 
-use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, releases_everything};
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, releases_everything};
 use crate::harness::Guest;
 
 /// The script makes a root of its own.
@@ -13,6 +13,16 @@ const FIRMWARE_RAID: Scenario = Scenario {
         ending.assert_order(&["(md11): unmounting", "md11 stopped", "md10 stopped"]);
     },
     ..ELSEWHERE
+};
+
+const BUSY_BTRFS: Scenario = Scenario {
+    accident: |guest| assert_eq!(guest.monitor("block_set_io_throttle vdd 0 1000000 0 0 0 0"), ""),
+    kernel_lines: &["last unmount of filesystem", ROOT_UNMOUNTED, "md0 stopped"],
+    conduct: |ending| {
+        ends_within(ending, 25.0);
+        releases_everything(ending);
+    },
+    ..ON_STACK
 };
 
 scenarios! {
@@ -83,4 +93,26 @@ scenarios! {
     frozen: ON_STACK;
 
     suspended: ON_STACK;
+
+    #[ignore = "slow"]
+    btrfs_scrub: BUSY_BTRFS;
+
+    #[ignore = "slow"]
+    btrfs_replace: Scenario { script: Some("btrfs_scrub"), variables: "replace=yes", ..BUSY_BTRFS };
+
+    core_dump: ON_STACK;
+
+    zram_writeback: ON_STACK;
+
+    #[ignore = "slow"]
+    cache_in_ram: Scenario { options: "rd.shutdown.timeout.umount=10", ..ON_STACK };
+
+    impostors: Scenario {
+        options: "rd.shutdown.timeout.umount=20",
+        conduct: |ending| {
+            ends_within(ending, 15.0);
+            releases_everything(ending);
+        },
+        ..ON_STACK
+    };
 }

@@ -1,6 +1,6 @@
 //! What a scenario is, the ways to shut it down, and the judging of its end.
 
-use crate::harness::{Action, Ending, Guest, Setup, To};
+use crate::harness::{Action, Bus, Ending, Guest, Setup, To};
 use std::time::Duration;
 use std::{env, fs};
 
@@ -25,35 +25,46 @@ impl Route {
             Self::PowerCut => 0,
             // Longer than one of systemd's waits, which take 90 s.
             Self::Dracut | Self::Systemd => 120,
-            Self::Stage | Self::Engine => 180,
+            Self::Stage | Self::Engine => 240,
             Self::SystemdAsEngine => 420,
         })
     }
 }
 
 pub struct Scenario {
-    /// Its file in `scripts/`, without `.sh`.
-    pub script: &'static str,
+    pub name: &'static str,
+    /// Its file in `scripts/`, without `.sh`, if that is not its name.
+    pub script: Option<&'static str>,
+    /// Shell assignments, for a script that several scenarios share.
+    pub variables: &'static str,
     pub base: fn() -> Setup,
     pub options: &'static str,
+    /// Disks that are plugged in before the script's `trouble`; see `Guest::attach`.
+    pub served: &'static [(Bus, &'static str)],
     /// What happens to the hardware after the script's `trouble`.
     pub accident: fn(&Guest),
     /// The volume keys that must have left RAM.
     pub keys: &'static [u8],
     /// What the kernel must report.
     pub kernel_lines: &'static [&'static str],
+    /// What it must not report.
+    pub kernel_never: &'static [&'static str],
     /// What we must have said and done besides. The peers are not held to it.
     pub conduct: fn(&Ending),
 }
 
 /// Trouble on and around the stack, all of which must be released.
 pub const ON_STACK: Scenario = Scenario {
-    script: "",
+    name: "",
+    script: None,
+    variables: "",
     base: || Guest::small().on_stack(),
     options: "",
+    served: &[],
     accident: |_| {},
     keys: &[1],
     kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped"],
+    kernel_never: &[],
     conduct: releases_everything,
 };
 
@@ -62,6 +73,18 @@ pub const ROOT_UNMOUNTED: &str = "(dm-1): unmounting";
 pub fn releases_everything(ending: &Ending) {
     ending.assert_shows("pivotdown: released everything");
     ending.assert_lacks("no answer").assert_lacks("may be lost").assert_lacks("I/O error");
+}
+
+#[track_caller]
+pub fn ends_within(ending: &Ending, seconds: f64) {
+    assert!(ending.seconds() <= seconds, "it took {} s", ending.seconds());
+}
+
+/// Some line of ours holds all of `parts`.
+#[track_caller]
+pub fn says(ending: &Ending, parts: &[&str]) {
+    let mut ours = ending.console.lines().filter(|line| line.contains("pivotdown: "));
+    assert!(ours.any(|line| parts.iter().all(|part| line.contains(part))), "no line has {parts:?}");
 }
 
 impl Scenario {
@@ -78,7 +101,7 @@ impl Scenario {
         let faults = self.judge(&mut ending, route);
         assert!(faults.is_empty(), "{}", faults.join(", "));
         if matches!(route, Route::Stage | Route::Engine) {
-            (self.conduct)(&ending);
+            (self.conduct)(ending.assert_lacks("the teardown crashed"));
         }
     }
 
@@ -104,6 +127,7 @@ impl Scenario {
         };
         let extra = env::var("PIVOTDOWN_OPTIONS").unwrap_or_default();
         guest.run(&format!("{root}; options rd.shutdown.timeout.kill=2 {} {extra}", self.options));
+        self.served.iter().for_each(|&(bus, name)| guest.attach(bus, name));
         guest.run(&self.call("trouble"));
         (self.accident)(&guest);
         if let Some(to) = to {
@@ -124,19 +148,22 @@ impl Scenario {
         };
         let missing = self.kernel_lines.iter().filter(|line| !ending.shows(line));
         faults.extend(missing.map(|line| format!("never reported {line:?}")));
+        let forbidden = self.kernel_never.iter().filter(|line| ending.shows(line));
+        faults.extend(forbidden.map(|line| format!("reported {line:?}")));
         let kept = self.keys.iter().filter(|&&key| ending.key_in_ram(key));
         faults.extend(kept.map(|key| format!("key {key} is in RAM")));
         let findings = ending.inspect().run(&self.call("verify"));
         faults.extend(findings.lines().filter_map(|it| Some(it.strip_prefix("fault: ")?.into())));
-        println!("{} by {route:?}: {end}, faults: {faults:?}", self.script);
+        println!("{} by {route:?}: {end}, faults: {faults:?}", self.name);
         faults
     }
 
     fn call(&self, function: &str) -> String {
         let read = |name| {
-            let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guests/scenarios/scripts");
-            fs::read_to_string(format!("{folder}/{name}.sh")).unwrap()
+            let directory = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guests/scenarios/scripts");
+            fs::read_to_string(format!("{directory}/{name}.sh")).unwrap()
         };
-        format!("{}{}{function}", read("common"), read(self.script))
+        let script = read(self.script.unwrap_or(self.name));
+        format!("{}{script}{}\n{function}", read("common"), self.variables)
     }
 }

@@ -1,6 +1,6 @@
 //! Storage that does not answer or cannot be released: the shutdown ends, and says what it left.
 
-use super::scenario::{ON_STACK, Scenario, releases_everything};
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, releases_everything, says};
 use crate::harness::{Ending, Guest};
 
 const TIMEOUT: f64 = 40.0;
@@ -10,18 +10,6 @@ const STUCK: Scenario =
 /// The root cannot be unmounted. Its array is free once the mapping on it has lost its key.
 const ROOT_HELD: Scenario =
     Scenario { kernel_lines: &["(vdd): unmounting", "md0 stopped"], ..STUCK };
-
-#[track_caller]
-fn ends_within(ending: &Ending, seconds: f64) {
-    assert!(ending.seconds() <= seconds, "it took {} s", ending.seconds());
-}
-
-/// Some line of ours holds all of `parts`.
-#[track_caller]
-fn says(ending: &Ending, parts: &[&str]) {
-    let mut ours = ending.console.lines().filter(|line| line.contains("pivotdown: "));
-    assert!(ours.any(|line| parts.iter().all(|part| line.contains(part))), "no line has {parts:?}");
-}
 
 /// The file systems on the healthy `devices` are unmounted or read-only before any wait runs out.
 #[track_caller]
@@ -57,6 +45,38 @@ scenarios! {
             for disk in ["sda", "sdb", "sdc", "sdd", "sde"] {
                 says(ending, &[disk, "may be lost"]);
             }
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    dead_nvme_tcp: Scenario {
+        keys: &[1, 2],
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending, &["nvme0n1", "may be lost"]);
+            says(ending, &["released everything"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    dead_nbd_and_resync: Scenario {
+        options: "rd.shutdown.timeout.umount=8",
+        kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped", "md1 stopped"],
+        conduct: |ending| {
+            ends_within(ending, 2.5 * 8.0);
+            says(ending, &["nbd0", "may be lost"]);
+        },
+        ..STUCK
+    };
+
+    #[ignore = "slow"]
+    full_thin_pool: Scenario {
+        conduct: |ending| {
+            ends_within(ending, TIMEOUT);
+            says(ending, &["may be lost"]);
+            says(ending, &["released everything"]);
         },
         ..STUCK
     };

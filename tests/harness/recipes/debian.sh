@@ -9,7 +9,7 @@ case $1 in
 12) suite=bookworm ;;
 13) suite=trixie packages=$packages,systemd-cryptsetup,zstd ;;
 esac
-# apt drops its privileges, and may then be unable to reach a cache in a home folder.
+# apt drops its privileges, and may then be unable to reach a cache in a home directory.
 # shellcheck disable=SC2046,SC2016
 INITRD=No mmdebstrap --mode=root --variant=apt --include="$packages" --keyring="$2/keyring.gpg" \
     --aptopt='APT::Sandbox::User "root"' --dpkgopt=force-unsafe-io \

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Debian 13 with initramfs-tools in dracut's place; laid out as system.sh lays out its folder.
+# Debian 13 with initramfs-tools in dracut's place; laid out as system.sh lays out its directory.
 # needs: debian@13
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"

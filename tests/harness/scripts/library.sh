@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Functions for the scripts that tests run in guests. docs/testing.md lists them.
+# Functions for the scripts that tests run in guests. docs/contributing/testing.md lists them.
 
 # receive LENGTH PATH
 receive() {
@@ -36,7 +36,7 @@ raid1() {
         --assume-clean "$2" "$3"
 }
 
-# ext4 DEVICE FOLDER [SIZE]: formats and mounts.
+# ext4 DEVICE DIRECTORY [SIZE]: formats and mounts.
 ext4() {
     mke2fs -q -F -t ext4 -b 4096 -J size=4 -N 16384 -E nodiscard,lazy_itable_init=0 "$1" ${3:+"$3"}
     mkdir -p "$2"
@@ -55,7 +55,7 @@ stack() {
     ext4 /dev/mapper/vg-root /sysroot
 }
 
-# enter_root FOLDER: makes that mount the root of every process. /usr stays the tools' own disk.
+# enter_root DIRECTORY: makes that mount the root of every process. /usr stays the tools' own disk.
 enter_root() {
     cd "$1" || return
     mkdir -p usr dev proc sys run tmp root mnt boot old

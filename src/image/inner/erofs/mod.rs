@@ -5,7 +5,7 @@ mod compressed;
 use super::blocks::{Blocks, Piece};
 use super::{FileSystem, Inode, Take, Visit};
 use crate::image::entry::Attributes;
-use crate::image::input::{CUT, little_endian};
+use crate::image::input::{TRUNCATED, little_endian};
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::OnceCell;
 
@@ -16,8 +16,8 @@ const KNOWN_FEATURES: u64 = 0x7f;
 const ZEROS_COME_FIRST: u64 = 0x1;
 const NO_BLOCK: u64 = 0xffff_ffff;
 const NAME_RECORD: usize = 12;
-/// Their list is kept in memory.
-const MOST_SHARED_PIECES: usize = 1 << 18;
+/// The list of shared pieces is kept in memory.
+const MAX_SHARED_PIECES: usize = 1 << 18;
 
 pub struct Erofs<'a> {
     blocks: &'a Blocks<'a>,
@@ -32,7 +32,7 @@ pub struct Erofs<'a> {
     shared: OnceCell<Vec<(u64, Piece)>>,
 }
 
-pub struct Place {
+pub struct Location {
     layout: u64,
     /// The first block, or the format of the chunks.
     word: u64,
@@ -50,7 +50,7 @@ impl<'a> Erofs<'a> {
         ensure!(field(86, 2) == 0, "it keeps its data on other devices");
         let block_bits = field(12, 1) as u32;
         ensure!((9..=16).contains(&block_bits), "its superblock is damaged");
-        ensure!(field(36, 4) << block_bits <= blocks.file_size()?, CUT);
+        ensure!(field(36, 4) << block_bits <= blocks.file_size()?, TRUNCATED);
         Ok(Self {
             blocks,
             block_bits,
@@ -67,8 +67,8 @@ impl<'a> Erofs<'a> {
         1 << self.block_bits
     }
 
-    fn chunks(&self, file: &Inode<Place>, take: Take) -> Result<()> {
-        let Place { word, after, .. } = file.place;
+    fn chunks(&self, file: &Inode<Location>, take: Take) -> Result<()> {
+        let Location { word, after, .. } = file.location;
         let chunk_size = self.block_size() << (word & 0x1f);
         let width = if word & 0x20 == 0 { 4 } else { 8 };
         for index in 0..file.size.div_ceil(chunk_size) {
@@ -83,8 +83,8 @@ impl<'a> Erofs<'a> {
     }
 
     /// The `length` bytes of `file` that lie at `offset` in the shared inode.
-    fn fragment(&self, file: &Inode<Place>, offset: u64, length: u64, take: Take) -> Result<()> {
-        ensure!(!file.place.is_shared_inode, "the shared fragments refer to themselves");
+    fn fragment(&self, file: &Inode<Location>, offset: u64, length: u64, take: Take) -> Result<()> {
+        ensure!(!file.location.is_shared_inode, "the shared fragments refer to themselves");
         let (shared, end) = (self.shared_pieces()?, offset.saturating_add(length));
         let first = shared.partition_point(|(start, piece)| start + piece.length <= offset);
         for &(start, piece) in shared[first..].iter().take_while(|(start, _)| *start < end) {
@@ -100,7 +100,7 @@ impl<'a> Erofs<'a> {
         }
         let (mut pieces, mut start) = (Vec::new(), 0);
         self.pieces(&self.inode(self.shared_inode)?, &mut |piece| {
-            ensure!(pieces.len() < MOST_SHARED_PIECES, "it has too many shared fragments");
+            ensure!(pieces.len() < MAX_SHARED_PIECES, "it has too many shared fragments");
             pieces.push((start, piece));
             start += piece.length;
             Ok(())
@@ -110,13 +110,13 @@ impl<'a> Erofs<'a> {
 }
 
 impl FileSystem for Erofs<'_> {
-    type Place = Place;
+    type Location = Location;
 
     fn root(&self) -> u64 {
         self.root
     }
 
-    fn inode(&self, id: u64) -> Result<Inode<Place>> {
+    fn inode(&self, id: u64) -> Result<Inode<Location>> {
         let offset = self.inodes.saturating_add(id.saturating_mul(32));
         let [flags] = self.blocks.array(offset)?;
         let is_extended = flags & 1 != 0;
@@ -132,7 +132,7 @@ impl FileSystem for Erofs<'_> {
         let extended_attributes = field(2, 2).checked_sub(1).map_or(0, |words| 12 + words * 4);
         let (mode, word) = (field(4, 2) as u32, field(16, 4));
         let (owner, group, modified) = (owner as u32, group as u32, modified as i64);
-        let place = Place {
+        let location = Location {
             layout: u64::from(flags >> 1 & 7),
             word,
             after: offset + bytes.len() as u64 + extended_attributes,
@@ -145,14 +145,14 @@ impl FileSystem for Erofs<'_> {
             links,
             size,
             device: word as u32,
-            place,
+            location,
         })
     }
 
-    fn list(&self, folder: &Inode<Place>, visit: Visit) -> Result<()> {
+    fn list(&self, directory: &Inode<Location>, visit: Visit) -> Result<()> {
         let block_size = self.block_size();
         let mut block = Vec::new();
-        self.pieces(folder, &mut |piece| {
+        self.pieces(directory, &mut |piece| {
             let mut done = 0;
             while done < piece.length {
                 let length = (piece.length - done).min(block_size - block.len() as u64);
@@ -167,8 +167,8 @@ impl FileSystem for Erofs<'_> {
         if block.is_empty() { Ok(()) } else { list_block(&block, visit) }
     }
 
-    fn pieces(&self, file: &Inode<Place>, take: Take) -> Result<()> {
-        let Place { layout, word, after, .. } = file.place;
+    fn pieces(&self, file: &Inode<Location>, take: Take) -> Result<()> {
+        let Location { layout, word, after, .. } = file.location;
         let first_block = word << self.block_bits;
         match layout {
             _ if file.size == 0 => Ok(()),
@@ -188,20 +188,20 @@ impl FileSystem for Erofs<'_> {
         }
     }
 
-    fn link_target(&self, symlink: &Inode<Place>) -> Result<Vec<u8>> {
+    fn link_target(&self, symlink: &Inode<Location>) -> Result<Vec<u8>> {
         let mut target = Vec::new();
         self.pieces(symlink, &mut |piece| self.blocks.copy(piece, &mut target))?;
         Ok(target)
     }
 }
 
-/// A block of a folder holds records of an inode and an offset, and then the names at those offsets.
+/// A block of a directory holds records of an inode and an offset, and then the names at those offsets.
 fn list_block(block: &[u8], visit: Visit) -> Result<()> {
-    const DAMAGED: &str = "the listing of a folder is damaged";
+    const DAMAGED: &str = "the listing of a directory is damaged";
     let name_offset = |record: &[u8]| little_endian(&record[8..10]) as usize;
     let records = block.get(..NAME_RECORD).and_then(|first| block.get(..name_offset(first)));
     let records = records.filter(|records| records.len() >= NAME_RECORD).context(DAMAGED)?;
-    let records = records.as_chunks::<NAME_RECORD>().0;
+    let records: Vec<_> = records.chunks_exact(NAME_RECORD).collect();
     for (index, record) in records.iter().enumerate() {
         let end = records.get(index + 1).map_or(block.len(), |next| name_offset(next));
         let name = block.get(name_offset(record)..end).context(DAMAGED)?;

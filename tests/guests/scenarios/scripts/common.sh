@@ -14,7 +14,7 @@ volume() {
     lvcreate -q -y -Zn -Wn -n "$1" -L "$2" vg
 }
 
-# image NAME FOLDER: an ext4 file system in a file. While it is mounted, the root is busy.
+# image NAME DIRECTORY: an ext4 file system in a file. While it is mounted, the root is busy.
 image() {
     mkdir -p /images "$2"
     mke2fs -q -t ext4 -b 1024 -J size=1 -N 64 "/images/$1" 4M
@@ -69,13 +69,26 @@ start_target() {
     mountpoint -q /sys/kernel/config || mount -t configfs config /sys/kernel/config
 }
 
+# hold_device NAME DEVICE: the kernel's SCSI target opens it.
+hold_device() {
+    mkdir -p "/sys/kernel/config/target/core/iblock_0/$1"
+    echo "udev_path=$2" >"/sys/kernel/config/target/core/iblock_0/$1/control"
+    echo 1 >"/sys/kernel/config/target/core/iblock_0/$1/enable"
+}
+
+# hold_file NAME FILE: the same for a file, which it opens for writing.
+hold_file() {
+    mkdir -p "/sys/kernel/config/target/core/fileio_0/$1"
+    echo "fd_dev_name=$2,fd_dev_size=1048576" >"/sys/kernel/config/target/core/fileio_0/$1/control"
+    echo 1 >"/sys/kernel/config/target/core/fileio_0/$1/enable"
+}
+
 # iscsi_disk NAME DEVICE: serves the device, and logs in to it.
 iscsi_disk() {
     store=/sys/kernel/config/target/core/iblock_0/$1
     portal=/sys/kernel/config/target/iscsi/iqn.2020-01.test:$1/tpgt_1
-    mkdir -p "$store" "$portal/lun/lun_0" "$portal/np/127.0.0.1:3260"
-    echo "udev_path=$2" >"$store/control"
-    echo 1 >"$store/enable"
+    hold_device "$1" "$2"
+    mkdir -p "$portal/lun/lun_0" "$portal/np/127.0.0.1:3260"
     ln -s "$store" "$portal/lun/lun_0/disk"
     echo 0 >"$portal/attrib/authentication"
     echo 0 >"$portal/attrib/demo_mode_write_protect"
@@ -98,26 +111,26 @@ start_iscsi() {
     await grep -q ISCSIADM /proc/net/unix
 }
 
-# serve_nfs FOLDER...
+# serve_nfs DIRECTORY...
 serve_nfs() {
     modprobe -a nfsd nfsv3
     mount -t nfsd nfsd /proc/fs/nfsd
     rpcbind
     number=0
-    for folder; do
-        exportfs -o "rw,sync,no_root_squash,no_subtree_check,fsid=$((number += 1))" "127.0.0.1:$folder"
+    for directory; do
+        exportfs -o "rw,sync,no_root_squash,no_subtree_check,fsid=$((number += 1))" "127.0.0.1:$directory"
     done
     rpc.mountd --no-nfs-version 4 --ttl 2000000000
     rpc.nfsd --no-nfs-version 4 2
 }
 
-# nfs FOLDER POINT
+# nfs DIRECTORY POINT
 nfs() {
     mkdir -p "$2"
     mount -t nfs -o vers=3,nolock,hard "127.0.0.1:$1" "$2"
 }
 
-# hide_nfs_server FOLDER...: the kernel goes on serving what has been mounted.
+# hide_nfs_server DIRECTORY...: the kernel goes on serving what has been mounted.
 hide_nfs_server() {
     # shellcheck disable=SC2046
     kill -KILL $(pidof rpc.mountd rpcbind)
@@ -155,9 +168,27 @@ firmware_raid_root() {
     enter_root /sysroot
 }
 
-# write_data FOLDER...: leaves it in the page cache.
+# write_data DIRECTORY...: leaves it in the page cache.
 write_data() {
-    for folder; do seq 20000 >"$folder/precious"; done
+    for directory; do seq 20000 >"$directory/precious"; done
+}
+
+# keep_dirty: the kernel writes nothing out until it is asked to.
+keep_dirty() {
+    echo 80 >/proc/sys/vm/dirty_ratio
+    echo 70 >/proc/sys/vm/dirty_background_ratio
+    echo 0 >/proc/sys/vm/dirty_writeback_centisecs
+}
+
+# on_served_disk NAME: ext4 on LUKS on a disk that the test will stall, with data unwritten.
+# The disk's own timeout is so long that the kernel never gives up on it.
+on_served_disk() {
+    await test -b "/dev/$1"
+    [ ! -e "/sys/block/$1/queue/io_timeout" ] || echo 900000 >"/sys/block/$1/queue/io_timeout"
+    luks "/dev/$1" served 2
+    ext4 /dev/mapper/served /served 32M
+    sync
+    write_data / /served
 }
 
 ## Judging
@@ -166,7 +197,7 @@ fault() {
     echo "fault: $*"
 }
 
-# has_data NAME FOLDER
+# has_data NAME DIRECTORY
 has_data() {
     seq 20000 | cmp -s - "$2/precious" || fault "$1 lost data"
 }
@@ -179,7 +210,7 @@ mount_as() {
     mount "$@" "/mnt/$name" || fault "$name does not mount"
 }
 
-# verify_ext4 NAME SOURCE [FOLDER]: the data is in FOLDER of that file system.
+# verify_ext4 NAME SOURCE [DIRECTORY]: the data is in DIRECTORY of that file system.
 verify_ext4() {
     ext4_is_clean "$2" || fault "$1 is dirty"
     mount_as "$1" "$2"
@@ -195,11 +226,31 @@ verify_members() {
     { md_is_clean "$2" && md_is_clean "$3"; } || fault "$1 will resync"
 }
 
-# verify_stack [FOLDER]
+# verify_stack [DIRECTORY]
 verify_stack() {
     verify_members md0 /dev/vdb /dev/vdc
     open_stack || fault 'the stack does not open'
     verify_ext4 root /dev/mapper/vg-root "${1:-}"
+}
+
+verify_served_disk() {
+    verify_stack
+    luks_open /dev/vdf served
+    verify_ext4 served /dev/mapper/served
+}
+
+# is_blank DEVICE: nothing was written to its first 64 MiB.
+is_blank() {
+    cmp -s -n 64M "$1" /dev/zero
+}
+
+# verify_whole ARRAY MEMBER...: it assembles without force, and no member is marked as failed.
+verify_whole() {
+    array=$1
+    shift
+    mdadm --assemble --quiet "/dev/$array" "$@" || fault "$array does not assemble"
+    grep -qx 0 "/sys/block/$array/md/degraded" || fault "$array is degraded"
+    grep -qx none "/sys/block/$array/md/resync_start" || fault "$array will resync"
 }
 
 # verify_firmware_raid TEXT: what `mdadm --examine` says of a clean member.

@@ -6,11 +6,8 @@ build() {
     start_target
     volume served 16M
     luks /dev/mapper/vg-served served 2
-    core=/sys/kernel/config/target/core
-    mkdir -p $core/iblock_0/volume $core/fileio_0/file
-    echo udev_path=/dev/mapper/served >$core/iblock_0/volume/control
-    echo fd_dev_name=/served,fd_dev_size=1048576 >$core/fileio_0/file/control
-    echo 1 | tee $core/iblock_0/volume/enable >$core/fileio_0/file/enable
+    hold_device volume /dev/mapper/served
+    hold_file file /served
 
     dd if=/usr/guest/luks3 of=/dev/vde conv=fsync status=none
     keyctl link @u @s

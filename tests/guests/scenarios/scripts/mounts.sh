@@ -9,7 +9,7 @@ build() {
     sync
 }
 
-# place NAME FOLDER
+# place NAME DIRECTORY
 place() {
     mkdir -p "$2"
     mount --move "/new/$1" "$2"

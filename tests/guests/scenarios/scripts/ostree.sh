@@ -1,13 +1,13 @@
 # shellcheck shell=sh
-# The root is a folder of /sysroot, from which /etc and /var are bound. /usr is a volume of its own.
+# The root is a directory of /sysroot, from which /etc and /var are bound. /usr is a volume of its own.
 
 build() {
     stack
     volume usr 32M
     ext4 /dev/mapper/vg-usr /newusr
-    for folder in bin sbin lib lib64 libexec share guest; do
-        mkdir /newusr/$folder
-        mount --bind /usr/$folder /newusr/$folder
+    for directory in bin sbin lib lib64 libexec share guest; do
+        mkdir /newusr/$directory
+        mount --bind /usr/$directory /newusr/$directory
     done
     mount --rbind /newusr /usr
     mkdir -p /sysroot/deploy/sysroot /sysroot/deploy/etc /sysroot/deploy/var /sysroot/var /deploy

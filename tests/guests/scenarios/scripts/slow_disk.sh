@@ -5,9 +5,7 @@ trouble() {
     # QEMU merges what is queued, and pays for a large request with one long silence.
     echo 64 >/sys/block/vdb/queue/max_sectors_kb
     echo 8 >/sys/block/vdb/queue/nr_requests
-    echo 80 >/proc/sys/vm/dirty_ratio
-    echo 70 >/proc/sys/vm/dirty_background_ratio
-    echo 0 >/proc/sys/vm/dirty_writeback_centisecs
+    keep_dirty
     yes 0123456789 | head -c 24M >/large
     write_data /
 }

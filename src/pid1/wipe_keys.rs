@@ -1,0 +1,116 @@
+//! Removes keys from RAM at the end of a teardown.
+//!
+//! Removing a dm-crypt mapping wipes its volume key. For a mapping that stays, the order of steps is
+//! in `storage/plan/quiesce.rs` and the ioctls are in `teardown/operations/volume_keys.rs`. The
+//! kernel keyring, with its cached passphrases and linked keys, is emptied here.
+
+use super::cutoff::cut_off;
+use super::kept_keys;
+use crate::storage::Goal;
+use crate::sys::clock::wait_until;
+use crate::sys::keyctl;
+use crate::teardown::{Kernel, Teardown};
+use crate::tolerate::Tolerate;
+use std::fs;
+use std::time::Duration;
+
+/// Unless everything `is_released`, leaves the rest clean on its disks and wipes its volume keys.
+/// Then empties the kernel keyring. Returns a sentence for each other key that stays.
+pub fn quiesce_and_wipe(
+    teardown: &mut Teardown<Kernel>,
+    is_released: bool,
+    heartbeat: &dyn Fn(),
+) -> Vec<String> {
+    if !is_released {
+        // Past the cutoff each step still gets a moment, so the last ones wipe the keys in time.
+        cut_off(teardown, |deadline| deadline.left() / 2);
+        teardown.reach(Goal::Quiesce);
+    }
+    // Before the keyring is emptied, which hides them.
+    let has_fscrypt_keys = !is_released && kept_keys::has_fscrypt_keys();
+    match wipe_keyring() {
+        0 => {}
+        count => log::info!("{count} keys in the kernel keyring refuse to be destroyed"),
+    }
+    if is_released { Vec::new() } else { kept_keys::find(has_fscrypt_keys, heartbeat) }
+}
+
+/// Returns the number of secrets that could be seen but not destroyed.
+fn wipe_keyring() -> usize {
+    keyctl::possess(keyctl::KEY_SPEC_SESSION_KEYRING).tolerate("link the session keyring");
+    keyctl::as_each_owner(wipe_visible).into_iter().sum()
+}
+
+fn wipe_visible() -> usize {
+    // Most keys grant more than `view` only to a possessor: a process that has their keyring linked.
+    for keyring in visible().into_iter().filter(|key| key.is_keyring) {
+        keyctl::possess(keyring.id).tolerate("link a keyring");
+    }
+    let secrets = || visible().into_iter().filter(|key| !key.is_keyring);
+    let mut left = 0;
+    let mut invalidated = Vec::new();
+    for key in secrets() {
+        // KEYCTL_INVALIDATE needs the `search` permission and KEYCTL_REVOKE `write` or `setattr`, so
+        // either may be the one that works.
+        if !key.is_pinned && keyctl::invalidate(key.id).is_ok() {
+            invalidated.push(key.id);
+        } else if keyctl::revoke(key.id).is_err() {
+            left += 1;
+        }
+    }
+    if !invalidated.is_empty() {
+        let lingering = || secrets().filter(|key| invalidated.contains(&key.id)).count();
+        wait_until(Duration::from_millis(500), || lingering() == 0);
+        // The garbage collector takes a key out of /proc/keys first, and frees its payload one RCU
+        // grace period later.
+        std::thread::sleep(Duration::from_millis(20));
+        left += lingering();
+    }
+    left
+}
+
+#[derive(Debug, PartialEq)]
+struct Key {
+    id: i32,
+    is_keyring: bool,
+    /// A driver keeps a reference, so it would never be freed if it were only invalidated.
+    is_pinned: bool,
+}
+
+fn visible() -> Vec<Key> {
+    let list = fs::read("/proc/keys").unwrap_or_default();
+    String::from_utf8_lossy(&list).lines().filter_map(parse).collect()
+}
+
+/// `None` for what holds no secret. The kernel cuts the type to nine letters.
+fn parse(line: &str) -> Option<Key> {
+    let mut fields = line.split_ascii_whitespace();
+    let id = i32::from_str_radix(fields.next()?, 16).ok()?;
+    // The secret of a revoked key is gone already.
+    fields.next().filter(|flags| !flags.contains('R'))?;
+    let (kind, description) = (fields.nth(5)?, fields.next().unwrap_or_default());
+    let is_keyring = kind == "keyring";
+    let is_public = ["asymmetri", "blacklist", "dns_resol", "id_legacy", "id_resolv"]
+        .contains(&kind)
+        || (is_keyring && description.starts_with('.'))
+        || description == "invocation_id:";
+    (!is_public).then_some(Key { id, is_keyring, is_pinned: description == "opal-boot-pin:" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn secrets_and_their_keyrings_are_told_from_the_rest() {
+        let line = |rest| format!("0a1b2c3d I--Q---     1 perm 3f010000     0     0 {rest}");
+        let key = |is_keyring| Some(Key { id: 0x0a1b_2c3d, is_keyring, is_pinned: false });
+        assert_eq!(parse(&line("user      cryptsetup: 7")), key(false));
+        assert_eq!(parse(&line("logon     cryptsetup:1234-d0: 64")), key(false));
+        assert_eq!(parse(&line("keyring   _uid.0: 1")), key(true));
+        assert_eq!(parse(&line("keyring   .builtin_trusted_keys: 1")), None);
+        assert_eq!(parse(&line("asymmetri Signer: X509.rsa []")), None);
+        let whole = line("user      a: 1");
+        assert!((0..whole.find("user").unwrap()).all(|cut| parse(&whole[..cut]).is_none()));
+    }
+}

@@ -1,0 +1,189 @@
+//! Simulates the stage's rounds on one snapshot, as if every step succeeded.
+
+use crate::hooks::Phase;
+use crate::preview::hooks::Hooks;
+use crate::storage::{
+    Goal, Graph, Keep, NodeId, Operation, Plan, RetryState, Snapshot, Step, StepId, StepKey,
+};
+use crate::teardown::{HOOK_POSITIONS, Order};
+use index_vec::{IndexVec, index_vec};
+use serde::Serialize;
+use std::collections::HashSet;
+use std::fmt;
+
+/// `Resource` is the id of an entry, or while it is being worked out, a node of the graph.
+#[derive(Debug, Serialize)]
+pub struct PlannedStep<Resource = usize> {
+    /// From 1. A step waits only for those with a lower number, and only if they hold its resource.
+    pub step: usize,
+    pub action: Activity,
+    pub resource: Option<Resource>,
+    pub hook: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Activity {
+    #[serde(rename = "unstick")]
+    Resume,
+    Sync,
+    #[serde(rename = "move-aside")]
+    Move,
+    #[serde(rename = "make-read-only")]
+    RemountReadOnly,
+    #[serde(rename = "end")]
+    Kill,
+    Swapoff,
+    Unmount,
+    Remove,
+    SystemShutdownHook,
+    PreShutdownHook,
+    ShutdownHook,
+    LastHook,
+}
+
+impl Activity {
+    fn of(operation: &Operation) -> Option<Self> {
+        Some(match operation {
+            Operation::Resume(_) => Self::Resume,
+            Operation::Sync { .. } => Self::Sync,
+            Operation::Move { .. } => Self::Move,
+            Operation::RemountReadOnly { .. } => Self::RemountReadOnly,
+            Operation::Kill { .. } => Self::Kill,
+            Operation::Swapoff(_) => Self::Swapoff,
+            Operation::Unmount(_)
+            | Operation::Detach(_)
+            | Operation::ForceUnmount { .. }
+            | Operation::MountByDevice { .. } => Self::Unmount,
+            Operation::Remove { device, .. } if device.is_assembled() || device.in_bcache => {
+                Self::Remove
+            }
+            // A look at a plain disk, or a step that only passes the order on.
+            _ => return None,
+        })
+    }
+
+    pub fn releases(self) -> bool {
+        matches!(self, Self::Kill | Self::Swapoff | Self::Unmount | Self::Remove)
+    }
+}
+
+impl fmt::Display for Activity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Resume => "resume",
+            Self::Sync => "thaw and sync",
+            Self::Move => "move",
+            Self::RemountReadOnly => "remount read-only",
+            Self::Kill => "kill",
+            Self::Swapoff => "swap off",
+            Self::Unmount => "unmount",
+            Self::Remove => "remove",
+            Self::SystemShutdownHook => "system-shutdown hook",
+            Self::PreShutdownHook => "pre-shutdown hook",
+            Self::ShutdownHook => "shutdown hook",
+            Self::LastHook => "last hook",
+        })
+    }
+}
+
+/// The graph without cycles, and the steps, whose resources are its nodes.
+pub fn replay(snapshot: Snapshot, hooks: &Hooks) -> (Graph, Vec<PlannedStep<NodeId>>) {
+    let mut replay = Replay::new(Keep::Nothing);
+    hooks
+        .of(Phase::SystemShutdown)
+        .for_each(|hook| replay.add_hook(hook, Activity::SystemShutdownHook));
+    hooks.of(Phase::PreShutdown).for_each(|hook| replay.add_hook(hook, Activity::PreShutdownHook));
+    let mut graph = replay.add_round(snapshot, Goal::Mounts);
+    let mut waiting = hooks.of(Phase::Shutdown).peekable();
+    for (position, goal) in HOOK_POSITIONS {
+        while let Some(hook) = waiting.next_if(|hook| *hook < position) {
+            replay.add_hook(hook, Activity::ShutdownHook);
+        }
+        graph = replay.add_round(graph.snapshot, goal);
+    }
+    waiting.for_each(|hook| replay.add_hook(hook, Activity::ShutdownHook));
+    hooks.of(Phase::Last).for_each(|hook| replay.add_hook(hook, Activity::LastHook));
+    (graph, replay.planned_steps)
+}
+
+/// The same where the root stays mounted, and only systemd's hooks run.
+pub fn replay_without_pivot(
+    snapshot: Snapshot,
+    hooks: &Hooks,
+) -> (Graph, Vec<PlannedStep<NodeId>>) {
+    let mut replay = Replay::new(Keep::RunningRoot);
+    let graph = replay.add_round(snapshot, Goal::Everything);
+    let graph = replay.add_round(graph.snapshot, Goal::ReadOnly);
+    let (step, action) = (replay.last_step() + 1, Activity::SystemShutdownHook);
+    for hook in hooks.of(Phase::SystemShutdown) {
+        replay.planned_steps.push(PlannedStep {
+            step,
+            action,
+            resource: None,
+            hook: Some(hook.into()),
+        });
+    }
+    (graph, replay.planned_steps)
+}
+
+struct Replay {
+    keep: Keep,
+    planned_steps: Vec<PlannedStep<NodeId>>,
+    done: HashSet<StepKey>,
+}
+
+impl Replay {
+    fn new(keep: Keep) -> Self {
+        Self { keep, planned_steps: Vec::new(), done: HashSet::new() }
+    }
+
+    fn last_step(&self) -> usize {
+        self.planned_steps.last().map_or(0, |planned| planned.step)
+    }
+
+    fn add_hook(&mut self, hook: &str, action: Activity) {
+        // systemd's run all at once.
+        let step = if action == Activity::SystemShutdownHook { 1 } else { self.last_step() + 1 };
+        self.planned_steps.push(PlannedStep {
+            step,
+            action,
+            resource: None,
+            hook: Some(hook.to_owned()),
+        });
+    }
+
+    fn add_round(&mut self, snapshot: Snapshot, goal: Goal) -> Graph {
+        let plan = Plan::new(Graph::new(snapshot, self.keep), goal, &RetryState::default());
+        let first = self.planned_steps.len();
+        let start = self.last_step();
+        let mut reached: IndexVec<StepId, _> = index_vec![start; plan.steps.len()];
+        for index in in_order(&plan.steps) {
+            let step = &plan.steps[index];
+            let earlier = step.needs.iter().chain(&step.after).map(|&earlier| reached[earlier]);
+            reached[index] = earlier.max().unwrap_or(start);
+            // The snapshot still has what an earlier round would have unmounted.
+            let is_gone = goal == Goal::ReadOnly && !plan.graph.nodes[step.node].kept;
+            let action = Activity::of(&step.operation).filter(|_| !is_gone);
+            if let Some(action) = action.filter(|_| self.done.insert(plan.step_key(step))) {
+                reached[index] += 1;
+                let resource = Some(step.node);
+                self.planned_steps.push(PlannedStep {
+                    step: reached[index],
+                    action,
+                    resource,
+                    hook: None,
+                });
+            }
+        }
+        self.planned_steps[first..]
+            .sort_by_key(|planned| (planned.step, planned.action, planned.resource));
+        plan.graph
+    }
+}
+
+/// The order in which the executor starts `steps` if each ends at once.
+fn in_order(steps: &IndexVec<StepId, Step>) -> impl Iterator<Item = StepId> + use<> {
+    let mut order = Order::new(steps);
+    std::iter::from_fn(move || order.next().inspect(|&step| order.end(step, true)))
+}

@@ -1,0 +1,251 @@
+//! Reads from systemd's journal who asked for a shutdown, and how long each unit took to stop.
+
+use super::data::Request;
+use super::timeline::{Services, Span, StopResult, UnitStop};
+use crate::text::escape;
+use crate::tolerate::Tolerate;
+use serde_json::Value;
+use std::cmp::Reverse;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+// The values of MESSAGE_ID, from sd-messages.h.
+const UNIT_STARTED: &str = "39f53479d3a045ac8e11786248231fbf";
+const UNIT_STOPPING: &str = "de5b426a63be47a7b6ac3eaac82e2f6f";
+const UNIT_STOPPED: &str = "9d1aaa27d60140bd96365438aad20286";
+const SHUTDOWN: &str = "98268866d1d54a499c4e98921d93bc40";
+const SHUTDOWN_SCHEDULED: &str = "9e7066279dc8403da79ce4b1a69064b2";
+const POWER_KEY: &str = "b72ea4a2881545a0b50e200e55b9b071";
+const REBOOT_KEY: &str = "9fa9d2c012134ec385451ffe316f97d0";
+
+/// No service is ordered before its stop, so that marks the start of every shutdown.
+const OUR_UNIT: &str = "pivotdown.service";
+/// How long before that a request may be: logind waits for inhibitors, by default for 5 s.
+const MAX_LEAD_MS: u64 = 10_000;
+/// Stop jobs that follow each other this closely belong to one transaction.
+const MAX_GAP_MS: u64 = 1500;
+const MAX_ENTRIES: usize = 50_000;
+const MAX_UNITS: usize = 24;
+const TARGETS: [&str; 3] = ["shutdown.target", "umount.target", "final.target"];
+
+#[derive(Clone, Debug, Default)]
+struct Entry {
+    /// Milliseconds since the boot, and seconds since 1970.
+    at: u64,
+    time: i64,
+    id: String,
+    unit: String,
+    unit_result: String,
+    operator: String,
+    message: String,
+}
+
+/// `None` if the journal has nothing of `boot`, or no shutdown began in it. `until` is the time
+/// now, if the shutdown is still under way.
+pub fn read(boot: &str, until: Option<u64>) -> Option<(Request, Services)> {
+    let mut journalctl = Command::new("journalctl");
+    journalctl.args(["--quiet", "--reverse", "--output=json"]);
+    journalctl.arg(
+        "--output-fields=MESSAGE,MESSAGE_ID,UNIT,UNIT_RESULT,OPERATOR,_SOURCE_REALTIME_TIMESTAMP",
+    );
+    // No user can forge these fields.
+    let boot = format!("_BOOT_ID={}", boot.replace('-', ""));
+    journalctl.args([&boot, "_PID=1", "+", &boot, "_SYSTEMD_UNIT=systemd-logind.service"]);
+    journalctl.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut child = journalctl.spawn().tolerate("run journalctl")?;
+    let lines = BufReader::new(child.stdout.take()?).split(b'\n').map_while(Result::ok);
+    let entries = of_shutdown(lines.filter_map(|line| parse(&line)));
+    child.kill().and_then(|()| child.wait()).tolerate("end journalctl");
+    summarise(&entries?, until)
+}
+
+fn parse(line: &[u8]) -> Option<Entry> {
+    let fields: Value = serde_json::from_slice(line).ok()?;
+    let text = |name| escape(fields[name].as_str().unwrap_or_default().as_bytes());
+    let microseconds = |name| fields[name].as_str()?.parse::<u64>().ok();
+    let received = microseconds("__REALTIME_TIMESTAMP")?;
+    // On a busy machine journald takes an entry some time after it was sent.
+    let delay =
+        received.saturating_sub(microseconds("_SOURCE_REALTIME_TIMESTAMP").unwrap_or(received));
+    Some(Entry {
+        at: microseconds("__MONOTONIC_TIMESTAMP")?.saturating_sub(delay) / 1000,
+        time: ((received - delay) / 1_000_000) as i64,
+        id: text("MESSAGE_ID"),
+        unit: text("UNIT"),
+        unit_result: text("UNIT_RESULT"),
+        operator: text("OPERATOR"),
+        message: text("MESSAGE"),
+    })
+}
+
+/// Takes entries from the newest back, and returns those from the request on, oldest first.
+fn of_shutdown(newest_first: impl Iterator<Item = Entry>) -> Option<Vec<Entry>> {
+    let mut newest_first = newest_first.take(MAX_ENTRIES);
+    let mut entries = Vec::new();
+    let mut started = loop {
+        let entry = newest_first.next()?;
+        let mark = (entry.unit == OUR_UNIT).then(|| (entry.id.clone(), entry.at));
+        entries.push(entry);
+        match mark {
+            Some((id, at)) if id == UNIT_STOPPING => break at,
+            Some((id, _)) if id == UNIT_STARTED => return None,
+            _ => {}
+        }
+    };
+    let mut has_request = false;
+    for entry in newest_first {
+        if entry.at + MAX_LEAD_MS < started {
+            break;
+        }
+        let is_request = entry.id == SHUTDOWN || requester(&entry).is_some();
+        let is_stop_job = [UNIT_STOPPING, UNIT_STOPPED].contains(&&*entry.id);
+        if is_request || (is_stop_job && !has_request && entry.at + MAX_GAP_MS >= started) {
+            (started, has_request) = (started.min(entry.at), has_request || is_request);
+        }
+        entries.push(entry);
+    }
+    entries.retain(|entry| entry.at >= started);
+    entries.reverse();
+    entries.sort_by_key(|entry| entry.at);
+    Some(entries)
+}
+
+/// logind names the user in its warning. A new systemd names the process that asks it directly:
+/// `Reboot requested from client PID 7 ('systemctl')...`.
+fn requester(entry: &Entry) -> Option<String> {
+    match &*entry.id {
+        POWER_KEY => return Some("the power key".into()),
+        REBOOT_KEY => return Some("the reboot key".into()),
+        SHUTDOWN_SCHEDULED if !entry.operator.is_empty() => {
+            return Some(format!("{}, through logind", entry.operator));
+        }
+        _ => {}
+    }
+    let (what, who) = entry.message.split_once(" requested from client ")?;
+    let is_shutdown = ["halt", "poweroff", "reboot", "kexec"].contains(&&*what.to_lowercase());
+    is_shutdown.then(|| who.trim_end_matches('.').to_owned())
+}
+
+fn summarise(entries: &[Entry], until: Option<u64>) -> Option<(Request, Services)> {
+    let (first, last) = (entries.first()?, entries.last()?);
+    let ended = until.unwrap_or(last.at);
+    let mut units: Vec<UnitStop> = Vec::new();
+    let mut reached = None;
+    for entry in entries.iter().filter(|entry| !entry.unit.is_empty()) {
+        let unit = units.iter_mut().rev().find(|unit| unit.name == entry.unit);
+        match (&*entry.id, &*entry.unit_result, unit) {
+            (UNIT_STOPPING, _, _) => units.push(UnitStop {
+                name: entry.unit.clone(),
+                span: Span::between(entry.at, ended),
+                result: StopResult::Unfinished,
+            }),
+            (UNIT_STOPPED, _, Some(unit)) => {
+                unit.span = Span::between(unit.span.started, entry.at);
+                if unit.result == StopResult::Unfinished {
+                    unit.result = StopResult::Stopped;
+                }
+            }
+            (_, "timeout", Some(unit)) => unit.result = StopResult::TimedOut,
+            (_, result, Some(unit)) if !result.is_empty() => unit.result = StopResult::Failed,
+            (UNIT_STARTED, _, _) if TARGETS.contains(&&*entry.unit) => {
+                reached = Some(entry.unit.clone());
+            }
+            _ => {}
+        }
+    }
+    let has_ended =
+        |unit: &UnitStop| matches!(unit.result, StopResult::Stopped | StopResult::Failed);
+    units.sort_by_key(|unit| (has_ended(unit), Reverse(unit.span.milliseconds)));
+    units.truncate(MAX_UNITS);
+    let request =
+        Request { started: first.at, time: first.time, by: entries.iter().find_map(requester) };
+    Some((request, Services { span: Span::between(first.at, ended), units, reached }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn job(at: u64, id: &str, unit: &str) -> Entry {
+        Entry { at, id: id.into(), unit: unit.into(), ..Entry::default() }
+    }
+
+    fn says(at: u64, message: &str) -> Entry {
+        Entry { at, message: message.into(), ..Entry::default() }
+    }
+
+    fn read(oldest_first: &[Entry]) -> Option<(Request, Services)> {
+        summarise(&of_shutdown(oldest_first.iter().rev().cloned())?, None)
+    }
+
+    #[test]
+    fn a_shutdown_runs_from_its_request_and_names_its_worst_units_first() {
+        let (request, services) = read(&[
+            job(1000, UNIT_STARTED, OUR_UNIT),
+            says(2000, "reboot requested from client PID 3 ('refused')..."),
+            says(48_000, "Reload requested from client PID 5 ('systemctl')..."),
+            job(49_500, UNIT_STOPPING, "earlier.service"),
+            says(50_000, "poweroff requested from client PID 7 ('systemctl') (unit a.scope)..."),
+            job(50_100, UNIT_STOPPING, "stuck.service"),
+            job(50_200, UNIT_STOPPING, OUR_UNIT),
+            job(50_700, UNIT_STOPPED, OUR_UNIT),
+            Entry { unit_result: "timeout".into(), ..job(75_100, "", "stuck.service") },
+            job(75_100, UNIT_STOPPED, "stuck.service"),
+            job(75_200, UNIT_STOPPING, "srv.mount"),
+            job(75_300, UNIT_STARTED, "shutdown.target"),
+        ])
+        .unwrap();
+        assert_eq!(request.by.unwrap(), "PID 7 ('systemctl') (unit a.scope)");
+        assert_eq!(services.span, Span { started: 50_000, milliseconds: 25_300 });
+        assert_eq!(services.reached.unwrap(), "shutdown.target");
+        let units = services.units.iter().map(|it| (&*it.name, it.span.milliseconds, it.result));
+        let expected = [
+            ("stuck.service", 25_000, StopResult::TimedOut),
+            ("srv.mount", 100, StopResult::Unfinished),
+            (OUR_UNIT, 500, StopResult::Stopped),
+        ];
+        assert_eq!(Vec::from_iter(units), expected);
+    }
+
+    #[test]
+    fn with_no_request_it_runs_from_the_first_stop_job_and_a_restart_is_none() {
+        let mut entries = vec![
+            job(5000, UNIT_STOPPING, "earlier.service"),
+            job(9000, UNIT_STOPPED, "timers.target"),
+            job(9400, UNIT_STOPPING, OUR_UNIT),
+        ];
+        assert_eq!(read(&entries).unwrap().0, Request { started: 9000, time: 0, by: None });
+        entries.push(job(9900, UNIT_STARTED, OUR_UNIT));
+        assert_eq!(read(&entries), None);
+    }
+
+    #[test]
+    fn any_fields_in_any_order_give_spans_within_the_shutdown() {
+        let mut random = fastrand::Rng::with_seed(9);
+        let mut count = 0;
+        for _ in 0..500 {
+            let mut entry = || {
+                let mut pick = |choices: &[&str]| Value::from(*random.choice(choices).unwrap());
+                let times = ["0", "1000000", "2500000", "18446744073709551615", "x"];
+                let fields = serde_json::json!({
+                    "__REALTIME_TIMESTAMP": pick(&times),
+                    "__MONOTONIC_TIMESTAMP": pick(&times),
+                    "_SOURCE_REALTIME_TIMESTAMP": pick(&times),
+                    "MESSAGE_ID": pick(&[UNIT_STOPPING, UNIT_STOPPED, POWER_KEY, ""]),
+                    "UNIT": pick(&[OUR_UNIT, "a\x1b.service", ""]),
+                    "UNIT_RESULT": pick(&["timeout", "", "", ""]),
+                    "MESSAGE": [27, 255],
+                });
+                parse(fields.to_string().as_bytes())
+            };
+            let entries: Vec<_> = (0..12).filter_map(|_| entry()).collect();
+            let Some((_, Services { span, units, .. })) = read(&entries) else { continue };
+            for unit in units {
+                assert!(span.started <= unit.span.started && unit.span.ended() <= span.ended());
+                assert!(!unit.name.contains(char::is_control));
+                count += 1;
+            }
+        }
+        assert!(count > 100, "{count}");
+    }
+}

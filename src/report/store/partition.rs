@@ -1,0 +1,254 @@
+//! A directory on a plain partition, described so that it can be mounted after the teardown.
+
+use super::private_mount::PrivateMount;
+use crate::fs::mount::MountFlags;
+use crate::fs::sysfs::text_attribute;
+use crate::image::locate::unmounted::{self, MountSpec};
+use crate::storage::mountinfo::{self, Mount};
+use crate::storage::probe;
+use crate::storage::{Device, DeviceKind, DeviceNumber, Snapshot};
+use crate::text::{escape, show};
+use crate::tolerate::Tolerate;
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+/// The types that need no mount helper. A partition of unknown type is tried in this order.
+const FSTYPES: [&str; 8] = ["vfat", "ext4", "xfs", "btrfs", "f2fs", "exfat", "ext3", "ext2"];
+
+/// These mount options choose kernel modules, and after the pivot no other can be loaded.
+const DRIVER_OPTIONS: [&[u8]; 3] = [b"codepage=", b"iocharset=", b"utf8"];
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Partition {
+    /// On the running system.
+    #[serde(rename = "folder")]
+    pub directory: OsString,
+    /// The kernel's name: `sda1`.
+    pub device: String,
+    disk: String,
+    identity: Vec<Option<String>>,
+    /// `None` if only a mount will tell.
+    fstype: Option<String>,
+    options: String,
+    /// From the top of the file system.
+    pub inside: OsString,
+    /// The file system's number in the mount table; `None` if it was not mounted.
+    filesystem: Option<DeviceNumber>,
+}
+
+/// The running system's storage, with the boot partitions that are not mounted.
+pub struct Partitions {
+    pub snapshot: Snapshot,
+    pub unmounted: Vec<(&'static str, MountSpec)>,
+}
+
+impl Partitions {
+    pub fn read() -> Result<Self> {
+        let unmounted = unmounted::list().into_iter().map(|it| (it.point, it.spec)).collect();
+        Ok(Self { snapshot: probe::storage()?, unmounted })
+    }
+
+    pub fn has_own_filesystem(&self, directory: &Path) -> bool {
+        self.snapshot.mounts.iter().any(|mount| mount.point == directory)
+            || self.spec(directory).is_some_and(|(point, _)| point == directory)
+    }
+
+    pub fn partition(&self, directory: &Path) -> Result<Partition> {
+        match self.spec(directory) {
+            Some((point, spec)) => self.unmounted_partition(directory, point, spec),
+            None => self.mounted_partition(directory),
+        }
+    }
+
+    /// How to mount the partition that `directory` is on, if it is not mounted.
+    fn spec(&self, directory: &Path) -> Option<(&Path, &MountSpec)> {
+        let recipes = self.unmounted.iter().map(|(point, spec)| (Path::new(point), spec));
+        let (point, spec) =
+            recipes.filter(|found| directory.starts_with(found.0)).max_by_key(|found| found.0)?;
+        let deeper = self.mount_of(directory).filter(|mount| mount.point.as_path() > point);
+        deeper.is_none().then_some((point, spec))
+    }
+
+    fn mount_of(&self, directory: &Path) -> Option<&Mount> {
+        let mounts =
+            self.snapshot.mounts.iter().filter(|mount| directory.starts_with(&mount.point));
+        mounts.max_by_key(|mount| &mount.point)
+    }
+
+    fn mounted_partition(&self, directory: &Path) -> Result<Partition> {
+        let real = if self.has_own_filesystem(directory) {
+            directory.to_owned()
+        } else {
+            fs::canonicalize(directory)
+                .ok()
+                .filter(|real| real.is_dir())
+                .context("no such directory")?
+        };
+        let mount = self.mount_of(&real).context("it is on no mount")?;
+        ensure!(FSTYPES.contains(&&*mount.fstype), "it is on {}", show(&mount.fstype));
+        let mut named = self.snapshot.named_devices.iter().filter(|it| it.0 == mount.filesystem);
+        let number = named.next().map_or(mount.filesystem, |named| named.1);
+        let mut pools = self.snapshot.superblocks.iter().filter(|it| it.devices.contains(&number));
+        let is_alone = pools.all(|pool| pool.devices.len() == 1);
+        ensure!(
+            is_alone && (mount.fstype == "btrfs" || number == mount.filesystem),
+            "it is on several devices"
+        );
+        let mut partition = self.on_device(directory, number, &mount.filesystem_options)?;
+        ensure!(!is_read_only(mount.options.as_bytes()), "it is mounted read-only");
+        partition.fstype = Some(mount.fstype.clone());
+        partition.filesystem = Some(mount.filesystem);
+        partition.inside = mount.root.join(real.strip_prefix(&mount.point)?).into();
+        Ok(partition)
+    }
+
+    fn unmounted_partition(
+        &self,
+        directory: &Path,
+        point: &Path,
+        spec: &MountSpec,
+    ) -> Result<Partition> {
+        let node = fs::metadata(device_path(&spec.source))
+            .with_context(|| format!("cannot find {}", escape(&spec.source)))?;
+        let fstype = Some(escape(&spec.fstype)).filter(|name| !["", "auto"].contains(&&**name));
+        if let Some(fstype) = &fstype {
+            ensure!(FSTYPES.contains(&&**fstype), "it is on {fstype}");
+        }
+        ensure!(fstype.as_deref() != Some("btrfs"), "it is on btrfs, and not mounted");
+        let partition =
+            self.on_device(directory, DeviceNumber::from_raw(node.rdev()), &spec.options)?;
+        Ok(Partition { fstype, inside: directory.strip_prefix(point)?.into(), ..partition })
+    }
+
+    fn on_device(
+        &self,
+        directory: &Path,
+        number: DeviceNumber,
+        options: &[u8],
+    ) -> Result<Partition> {
+        let device = self.device(number)?;
+        let disk = match (&device.kind, device.lower.first()) {
+            (DeviceKind::Partition, Some(&disk)) => self.device(disk)?,
+            _ => device,
+        };
+        ensure!(
+            disk.kind == DeviceKind::Disk,
+            "it is on {}, not on a plain partition",
+            disk.resource_kind()
+        );
+        ensure!(!is_read_only(options), "it is mounted read-only");
+        let chooses_driver =
+            |option: &&[u8]| DRIVER_OPTIONS.iter().any(|it| option.starts_with(it));
+        let options = options.split(|&byte| byte == b',').filter(chooses_driver);
+        Ok(Partition {
+            directory: directory.into(),
+            device: device.name.clone(),
+            disk: disk.name.clone(),
+            identity: identity(&device.name),
+            fstype: None,
+            options: options.map(escape).collect::<Vec<_>>().join(","),
+            inside: OsString::new(),
+            filesystem: None,
+        })
+    }
+
+    fn device(&self, number: DeviceNumber) -> Result<&Device> {
+        let mut devices = self.snapshot.devices.iter();
+        devices.find(|device| device.number == number).context("it is on no block device")
+    }
+}
+
+fn is_read_only(options: &[u8]) -> bool {
+    options.split(|&byte| byte == b',').any(|option| option == b"ro")
+}
+
+/// `UUID=1234` is `/dev/disk/by-uuid/1234`.
+fn device_path(source: &[u8]) -> PathBuf {
+    let by_tag = |tag: &str| {
+        let value = source.strip_prefix(tag.as_bytes())?.strip_prefix(b"=")?;
+        Some(
+            Path::new(&format!("/dev/disk/by-{}", tag.to_lowercase()))
+                .join(OsStr::from_bytes(value)),
+        )
+    };
+    let tagged = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"].into_iter().find_map(by_tag);
+    tagged.unwrap_or_else(|| OsStr::from_bytes(source).into())
+}
+
+/// Tells a device from another that has since taken its name.
+fn identity(device: &str) -> Vec<Option<String>> {
+    let directory = Path::new("/sys/class/block").join(device);
+    ["diskseq", "../diskseq", "start"].map(|name| text_attribute(directory.join(name))).into()
+}
+
+/// Calls `work` with `directory` of the running system, which is mounted for the while if it must be.
+pub fn with_host_directory<T>(
+    directory: &Path,
+    work: impl FnOnce(&Path) -> Result<T>,
+) -> Result<T> {
+    let partitions = Partitions::read()?;
+    match partitions.spec(directory) {
+        Some(_) => partitions.partition(directory)?.with_directory(work),
+        None => work(directory),
+    }
+}
+
+impl Partition {
+    /// Whether `device` is its partition or its disk.
+    pub fn is_on(&self, device: &str) -> bool {
+        device == self.device || device == self.disk
+    }
+
+    /// Mounts a partition that is not in use once, while the kernel can still load its driver.
+    pub fn load_drivers(&self) {
+        if self.filesystem.is_none() {
+            self.with_directory(|_| Ok(())).tolerate("mount the report's partition");
+        }
+    }
+
+    /// Calls `work` with the directory, writable. Then the file system is as it was: gone, or read-only.
+    pub fn with_directory<T>(&self, work: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        ensure!(identity(&self.device) == self.identity, "{} is gone", show(&self.device));
+        let is_it = |mount: &&Mount| {
+            Some(mount.filesystem) == self.filesystem && Some(&mount.fstype) == self.fstype.as_ref()
+        };
+        let stays_read_only =
+            mountinfo::read()?.iter().find(is_it).is_some_and(Mount::filesystem_is_read_only);
+        let flags = if stays_read_only { MountFlags::RDONLY } else { MountFlags::empty() };
+        let mounted = self.mount(flags)?;
+        let inside = Path::new(&self.inside);
+        let directory = mounted.point().join(inside.strip_prefix("/").unwrap_or(inside));
+        if !stays_read_only {
+            return work(&directory);
+        }
+        mounted.remount(MountFlags::empty()).context("cannot make it writable")?;
+        let result = work(&directory);
+        mounted.remount(MountFlags::RDONLY).context("cannot make it read-only again")?;
+        result
+    }
+
+    fn mount(&self, flags: MountFlags) -> Result<PrivateMount> {
+        let node = Path::new("/dev").join(self.device.replace('!', "/"));
+        match self.fstype.as_deref() {
+            // The mount table gives a subvolume's path from the very top.
+            Some("btrfs") => PrivateMount::new(&node, "btrfs", flags, "subvolid=5"),
+            Some(fstype) => PrivateMount::new(&node, fstype, flags, &self.options),
+            None => (FSTYPES.into_iter().filter(|&fstype| fstype != "btrfs"))
+                .find_map(|it| {
+                    PrivateMount::new(
+                        &node,
+                        it,
+                        flags | MountFlags::from_bits_retain(libc::MS_SILENT),
+                        &self.options,
+                    )
+                    .ok()
+                })
+                .ok_or_else(|| anyhow!("cannot mount it as any type that is known")),
+        }
+    }
+}

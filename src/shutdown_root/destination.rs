@@ -1,0 +1,236 @@
+//! Builds the tree in a staging directory, moves it in when it is complete, and adds `shutdown` last.
+
+use super::extract::Extractor;
+use super::request::{Request, Source};
+use super::tmpfs::Tmpfs;
+use super::{errno_of, hooks, key_files, merge, selinux, stage_file, template};
+use crate::fs::directory::{Directory, Missing, split};
+use crate::fs::paths::SHUTDOWN_ROOT;
+use crate::fs::{Lock, Tree, sysfs};
+use crate::image::{Image, Selection};
+use crate::options::{self, CONFIGURATION, DROP_IN_DIRECTORY, Options};
+use crate::programs::{Copier, find_program};
+use crate::sys::{heap, xen};
+use crate::text::show;
+use crate::tolerate::Tolerate;
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::fcntl::OFlag;
+use nix::sys::stat::{Mode, umask};
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+/// Holds all that is not finished. Removing it undoes a build that failed or was killed.
+const STAGING: &str = ".pivotdown-build";
+const TREE: &str = "tree";
+const LINKS: &str = "links";
+/// Holds `shutdown` under its own name, which decides its SELinux label, until the rest is in place.
+const HELD_BACK: &str = "last";
+
+const MOUNT_POINTS: [&str; 6] = ["dev", "oldroot", "proc", "run", "sys", "tmp"];
+
+/// For our executable, a shell, and the hooks with their programs.
+const BYTES_FOR_ADDITIONS: u64 = 64 << 20;
+
+/// A shutdown root that no other `pivotdown` is working on.
+pub struct Destination {
+    path: PathBuf,
+    directory: Directory,
+    /// `None` for a directory of the user's choice, which is taken as it is.
+    tmpfs: Option<Tmpfs>,
+    _lock: Lock,
+}
+
+/// Removes all that a build, whole or not, has put in `root`.
+pub fn clear(root: &Path) -> Result<()> {
+    stage_file::remove(root)?;
+    let Ok(directory) = Directory::open(root) else { return Ok(()) };
+    if root == Path::new(SHUTDOWN_ROOT) {
+        // A restore that was killed has left them.
+        key_files::destroy(&Tree::at(root.join(STAGING).join(TREE)));
+    }
+    let cleared =
+        directory.remove_tree(STAGING.as_bytes()).and_then(|()| merge::take_out(&directory));
+    if cleared.is_ok() && root == Path::new(SHUTDOWN_ROOT) {
+        // The root was made 0700 if it held a private image.
+        fs::set_permissions(root, fs::Permissions::from_mode(0o755)).tolerate("reopen the root");
+    }
+    cleared.with_context(|| format!("cannot clear {}", show(root)))
+}
+
+impl Destination {
+    pub fn open(request: &Request) -> Result<Self> {
+        // Hooks and options in a directory that others can write to would be refused.
+        umask(umask(Mode::empty()) | Mode::S_IWGRP | Mode::S_IWOTH);
+        let path = std::path::absolute(request.root())?;
+        let lock = fs::create_dir_all(&path).and_then(|()| File::open(&path));
+        let lock = lock.and_then(crate::fs::lock);
+        let lock = lock.with_context(|| format!("cannot build in {}", show(&path)))?;
+        let tmpfs = request.destination.is_none().then(|| Tmpfs::prepare(&path)).transpose()?;
+        Ok(Self { directory: Directory::open(&path)?, path, tmpfs, _lock: lock })
+    }
+
+    /// Replaces what an earlier build left. After a failure nothing of either is there.
+    pub fn build(&mut self, source: &Source, options: &Options) -> Result<()> {
+        clear(&self.path)?;
+        self.try_to_build(source, options).inspect_err(|_| {
+            if let Err(error) = clear(&self.path) {
+                log::warn!("{error:#}");
+            }
+        })
+    }
+
+    fn try_to_build(&mut self, source: &Source, options: &Options) -> Result<()> {
+        self.enlarge_tmpfs(BYTES_FOR_ADDITIONS);
+        match source {
+            Source::Image(image, selection) => self.unpack_enlarging_tmpfs(image, *selection)?,
+            Source::Minimal | Source::NoImage | Source::RefusedImage(_) => {
+                self.new_staging_directory()?;
+                template::write(&self.in_staging(TREE)).context("cannot write the minimal root")?;
+            }
+        }
+        self.enlarge_tmpfs(BYTES_FOR_ADDITIONS);
+        self.complete(options)?;
+        self.publish().with_context(|| format!("cannot move the tree into {}", show(&self.path)))
+    }
+
+    /// A failure only warns, since the tree may fit all the same.
+    fn enlarge_tmpfs(&mut self, bytes: u64) {
+        if let Some(Err(error)) = self.tmpfs.as_mut().map(|tmpfs| tmpfs.enlarge_for(bytes)) {
+            log::warn!("{error:#}");
+        }
+    }
+
+    fn in_staging(&self, name: &str) -> PathBuf {
+        self.path.join(STAGING).join(name)
+    }
+
+    fn new_staging_directory(&self) -> Result<()> {
+        let make = || -> io::Result<()> {
+            self.directory.remove_tree(STAGING.as_bytes())?;
+            self.directory.make_directory(STAGING.as_bytes(), 0o700)?;
+            [TREE, LINKS, HELD_BACK]
+                .iter()
+                .try_for_each(|name| fs::create_dir(self.in_staging(name)))
+        };
+        make().with_context(|| format!("cannot write in {}", show(&self.path)))
+    }
+
+    fn unpack_enlarging_tmpfs(&mut self, image: &Image, selection: Selection) -> Result<()> {
+        match self.unpack(image, selection) {
+            Err(error) if self.tmpfs.is_some() && errno_of(&error) == Some(Errno::ENOSPC) => {
+                self.enlarge_tmpfs(selection.memory);
+                self.unpack(image, selection)
+            }
+            other => other,
+        }
+    }
+
+    fn unpack(&self, image: &Image, selection: Selection) -> Result<()> {
+        let permission_mask = if image.is_world_readable() { 0o7777 } else { self.keep_private()? };
+        self.new_staging_directory()?;
+        let open = |name| Directory::open(&self.in_staging(name));
+        let mut extractor = Extractor::new(open(TREE)?, open(LINKS)?, permission_mask);
+        let is_for_shutdown = self.tmpfs.is_some();
+        if is_for_shutdown {
+            heap::keep_freed_memory();
+        }
+        let totals = image.read(selection, &mut extractor);
+        if is_for_shutdown && key_files::destroy(&Tree::at(self.in_staging(TREE))) > 0 {
+            heap::overwrite_freed_memory();
+        }
+        if totals?.ignored_bytes > 0 {
+            log::info!("{image}: ignoring what follows its last archive, as the kernel does");
+        }
+        Ok(extractor.finish()?)
+    }
+
+    /// For an image that not every user may read: it may hold keys, with any mode. Returns the
+    /// permission bits that its entries may keep.
+    fn keep_private(&self) -> Result<u32> {
+        let directory = self.directory.file();
+        let mode = directory.metadata()?.mode();
+        let is_unused = || sysfs::names_in(&self.path).all(|name| name == STAGING);
+        // A directory that has other uses, such as /tmp, keeps its mode.
+        if mode & 0o077 != 0 && self.tmpfs.is_none() && (mode & libc::S_ISVTX != 0 || !is_unused())
+        {
+            return Ok(0o7700);
+        }
+        directory.set_permissions(fs::Permissions::from_mode(mode & !0o077))?;
+        Ok(0o7777)
+    }
+
+    /// Adds what is ours to the tree.
+    fn complete(&self, options: &Options) -> Result<()> {
+        let path = self.in_staging(TREE);
+        let tree = Directory::open(&path)?;
+        for reserved in [
+            stage_file::NAME.as_bytes(),
+            stage_file::BACKUP_NAME.as_bytes(),
+            STAGING.as_bytes(),
+            merge::RECORD,
+        ] {
+            tree.remove_tree(reserved)?;
+        }
+        for name in MOUNT_POINTS {
+            tree.make_directory(name.as_bytes(), 0o755).context("cannot make the mount points")?;
+        }
+        if let Err(error) = copy_options(&tree) {
+            log::warn!("cannot copy {CONFIGURATION} into the shutdown root: {error}");
+        }
+        let copier = || Copier::new(Tree::host(), Tree::at(&path));
+        if let Some(Err(error)) = options.wants_shell().then(|| copier().add_shell()) {
+            log::warn!("the shutdown root has no shell: {error:#}");
+        }
+        if let Err(error) = copy_kexec_for_xen(&mut copier()) {
+            log::warn!("the shutdown root has no kexec: {error:#}");
+        }
+        hooks::add(&path, options, self.tmpfs.is_some());
+        copier()
+            .add_self(&Path::new("/").join(stage_file::NAME))
+            .context("cannot add the stage")?;
+        Ok(fs::rename(
+            path.join(stage_file::NAME),
+            self.in_staging(HELD_BACK).join(stage_file::NAME),
+        )?)
+    }
+
+    fn publish(&self) -> io::Result<()> {
+        let held_back = self.in_staging(HELD_BACK);
+        merge::move_in(&Directory::open(&self.in_staging(TREE))?, &self.directory)?;
+        let staging = self.directory.child(STAGING.as_bytes())?;
+        [TREE, LINKS].iter().try_for_each(|name| staging.remove_tree(name.as_bytes()))?;
+        if self.tmpfs.is_some() {
+            selinux::label(&self.path);
+            selinux::label(&held_back);
+        }
+        stage_file::publish(&self.path, &held_back.join(stage_file::NAME))?;
+        self.directory.remove_tree(STAGING.as_bytes())
+    }
+}
+
+/// A copy in the image is removed even if the host has no such file: it is as old as the image.
+fn copy_options(tree: &Directory) -> io::Result<()> {
+    if let Ok(etc) = tree.resolve(b"etc", Missing::Fail) {
+        for path in [CONFIGURATION, DROP_IN_DIRECTORY] {
+            etc.remove_tree(split(path.as_bytes()).1)?;
+        }
+    }
+    for (path, text) in options::own_files(&Tree::host()) {
+        let (parent, name) = split(path.as_os_str().as_bytes());
+        let parent = tree.resolve(parent, Missing::Create)?;
+        let mut copy = parent.open_file(name, OFlag::O_WRONLY | OFlag::O_CREAT)?;
+        copy.set_permissions(fs::Permissions::from_mode(0o644))?;
+        copy.write_all(&text)?;
+    }
+    Ok(())
+}
+
+/// The stage runs `kexec -e` under Xen, where the hypervisor and not Linux has the loaded kernel.
+fn copy_kexec_for_xen(copier: &mut Copier) -> Result<()> {
+    let kexec = xen::is_running().then(|| find_program(&Tree::host(), Path::new("kexec")));
+    kexec.flatten().map_or(Ok(()), |path| copier.add_program(&path).map(drop))
+}

@@ -1,0 +1,177 @@
+//! The steps of the last round: what cannot be released is left clean, and loses its keys.
+//!
+//! A dm-crypt device without its key fails all I/O, and md or a multi-device file system would record
+//! it as failed on the other members. So every mapping is suspended before the first one is wiped. To
+//! the disks that is a power cut at a clean moment.
+
+use super::{Draft, sync};
+use crate::storage::{
+    Backing, Dependency, Device, DeviceKind, Encryption, Graph, Item, NodeId, Operation, StepId,
+    StepKind, holders_first,
+};
+use index_vec::IndexVec;
+
+/// A volume key that stays, because wiping it would damage something.
+#[derive(Debug, PartialEq, Eq)]
+pub struct RetainedKey {
+    pub mapping: NodeId,
+    /// The array or file system that spans `mapping` and a disk that stays writable, and would record
+    /// `mapping` as failed there.
+    pub user: NodeId,
+}
+
+/// The first and the last of a node's steps, which run in a row.
+#[derive(Clone, Copy)]
+struct Sequence {
+    first: StepId,
+    last: StepId,
+}
+
+pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
+    let graph = draft.graph;
+    let holders = graph.holders();
+    let is_left = |&node: &NodeId| match graph.nodes[node].item {
+        Item::Device(index) => {
+            graph.snapshot.devices[index].is_assembled() || draft.has_failed(node)
+        }
+        Item::Filesystem(_) | Item::HiddenSuperblock(_) | Item::Swap(_) => true,
+        Item::Mount(_) | Item::Process(_) | Item::AllFilesystems => false,
+    };
+    let in_use = graph.below(graph.ids().filter(is_left), Dependency::carries_data);
+    let (is_wiped, retained) = choose_keys(graph);
+    let wiped = || graph.devices().filter(|&(node, _)| is_wiped[node]);
+    let is_above_wiped = holders.above(wiped().map(|(node, _)| node), Dependency::carries_data);
+    let is_below_wiped = graph.below(wiped().map(|(node, _)| node), Dependency::carries_data);
+
+    let sync_all = sync::plan_sync_all(draft);
+    let mut sequences = graph.per_node(None);
+    let mut suspends = Vec::new();
+    for node in graph.ids().filter(|&node| in_use[node]) {
+        let mut operations = Vec::new();
+        match graph.device(node) {
+            None => operations.push((StepKind::Quiesce, filesystem_operation(draft, node))),
+            Some(device) => {
+                if holders.of(node).is_empty() && !device.is_suspended() {
+                    operations.push((StepKind::RemountReadOnly, unseen_filesystem(device)));
+                }
+                // Under a wiped mapping an array gets no more writes, and is stopped afterwards.
+                let block_writes = is_above_wiped[node] && !is_below_wiped[node];
+                operations
+                    .push((StepKind::Quiesce, device_operation(draft, node, device, block_writes)));
+                operations.extend(
+                    is_wiped[node].then(|| (StepKind::Suspend, Operation::Suspend(device.clone()))),
+                );
+            }
+        }
+        sequences[node] = add_in_a_row(draft, node, operations);
+        suspends.extend(sequences[node].filter(|_| is_wiped[node]).map(|it| it.last));
+    }
+    for upper in graph.ids() {
+        let Some(Sequence { first, last }) = sequences[upper] else { continue };
+        draft.steps[first].after.extend(sync_all.filter(|_| graph.device(upper).is_some()));
+        for lower in graph.lower(upper).filter_map(|lower| sequences[lower]) {
+            draft.steps[lower.first].after.push(last);
+        }
+    }
+    let all_suspended = draft.add(graph.all_filesystems, StepKind::Suspend, Operation::Nothing);
+    draft.steps[all_suspended].after = suspends;
+    for (node, device) in wiped() {
+        let wipe = draft.add(node, StepKind::WipeKey, Operation::WipeKey(device.clone()));
+        draft.steps[wipe].after.push(all_suspended);
+    }
+    retained
+}
+
+/// As far as the engine can go with the root that it runs from.
+pub fn plan_read_only(draft: &mut Draft) {
+    for node in draft.graph.ids() {
+        if let Operation::RemountReadOnly { point, fstype, .. } = filesystem_operation(draft, node)
+        {
+            let remount = Operation::RemountReadOnly { point, fstype, freeze: false };
+            draft.add(node, StepKind::RemountReadOnly, remount);
+        }
+    }
+}
+
+fn add_in_a_row(
+    draft: &mut Draft,
+    node: NodeId,
+    operations: Vec<(StepKind, Operation)>,
+) -> Option<Sequence> {
+    operations.into_iter().fold(None, |earlier: Option<Sequence>, (kind, operation)| {
+        let last = draft.add(node, kind, operation);
+        draft.steps[last].after.extend(earlier.map(|it| it.last));
+        Some(Sequence { first: earlier.map_or(last, |it| it.first), last })
+    })
+}
+
+fn filesystem_operation(draft: &Draft, node: NodeId) -> Operation {
+    let graph = draft.graph;
+    let by_device = || draft.mount_by_device(node, true, true).unwrap_or(Operation::Nothing);
+    match graph.nodes[node].item {
+        _ if draft.has_timed_out(node) => Operation::Nothing,
+        Item::Filesystem(index) => {
+            let mount = &graph.snapshot.mounts[index];
+            if mount.filesystem_is_read_only() {
+                Operation::Nothing
+            } else if graph.tree.is_reachable(index) {
+                let (point, fstype) = (mount.point.clone(), mount.fstype.clone());
+                Operation::RemountReadOnly { point, fstype, freeze: true }
+            } else if Backing::of(mount) == Backing::Fuse {
+                Operation::Nothing
+            } else {
+                by_device()
+            }
+        }
+        Item::HiddenSuperblock(_) => by_device(),
+        _ => Operation::Nothing,
+    }
+}
+
+fn device_operation(draft: &Draft, node: NodeId, device: &Device, block_writes: bool) -> Operation {
+    if draft.has_timed_out(node) && !device.is_assembled() {
+        return Operation::Nothing;
+    }
+    Operation::Quiesce {
+        device: device.clone(),
+        write_back: draft.may_cache_in_ram(node),
+        block_writes: block_writes && matches!(device.kind, DeviceKind::Md { .. }),
+    }
+}
+
+/// What holds a device unseen may be a lazily unmounted file system that /sys does not list.
+fn unseen_filesystem(device: &Device) -> Operation {
+    Operation::MountByDevice { device: device.clone(), fstype: None, read_only: true, freeze: true }
+}
+
+/// For each node whether it is a mapping that loses its key, and the keys that must stay.
+fn choose_keys(graph: &Graph) -> (IndexVec<NodeId, bool>, Vec<RetainedKey>) {
+    let encryption = |node| graph.device(node).map_or(Encryption::No, Device::encryption);
+    let mut is_wiped: IndexVec<NodeId, bool> =
+        graph.ids().map(|node| encryption(node) != Encryption::No).collect();
+    let mut retained = Vec::new();
+    let bottom_up = || holders_first(graph, Dependency::carries_data).into_iter().rev();
+    // A mapping that keeps its key stays writable, which may force others to keep theirs.
+    loop {
+        let known = retained.len();
+        let mut stays_writable = graph.per_node(false);
+        for node in bottom_up() {
+            let is_leaf = graph.lower(node).next().is_none();
+            // A mapping whose table is unknown may turn out to have no key to lose.
+            let stops_writes = is_wiped[node] && encryption(node) == Encryption::Yes;
+            stays_writable[node] =
+                !stops_writes && (is_leaf || graph.lower(node).any(|it| stays_writable[it]));
+            let members = graph.lower(node).filter(|&lower| graph.device(lower).is_some());
+            if stays_writable[node] && members.count() > 1 {
+                for mapping in graph.list_below(node, Dependency::carries_data) {
+                    if std::mem::take(&mut is_wiped[mapping]) {
+                        retained.push(RetainedKey { mapping, user: node });
+                    }
+                }
+            }
+        }
+        if retained.len() == known {
+            return (is_wiped, retained);
+        }
+    }
+}

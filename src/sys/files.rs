@@ -1,1 +1,0 @@
-//! File system calls that `nix` lacks.

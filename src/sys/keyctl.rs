@@ -1,0 +1,53 @@
+//! keyctl(2), with the numbers of linux/keyctl.h.
+
+use libc::c_long;
+use nix::errno::Errno;
+use nix::unistd::{Uid, setfsuid};
+
+pub const KEY_SPEC_SESSION_KEYRING: i32 = -3;
+
+/// Gives this process the rights of a possessor over all that `keyring` holds.
+pub fn possess(keyring: i32) -> nix::Result<()> {
+    const KEYCTL_LINK: c_long = 8;
+    const KEY_SPEC_THREAD_KEYRING: i32 = -1;
+    // SAFETY: this operation takes key numbers only.
+    unsafe { keyctl(KEYCTL_LINK, keyring, KEY_SPEC_THREAD_KEYRING) }
+}
+
+/// Has the kernel destroy a key in the background, once nothing else has it.
+pub fn invalidate(key: i32) -> nix::Result<()> {
+    const KEYCTL_INVALIDATE: c_long = 21;
+    // SAFETY: this operation takes key numbers only.
+    unsafe { keyctl(KEYCTL_INVALIDATE, key, 0) }
+}
+
+/// Has the kernel drop the secret of a `user` or `logon` key, whoever has it.
+pub fn revoke(key: i32) -> nix::Result<()> {
+    const KEYCTL_REVOKE: c_long = 3;
+    // SAFETY: this operation takes key numbers only.
+    unsafe { keyctl(KEYCTL_REVOKE, key, 0) }
+}
+
+/// # Safety
+/// `operation` must follow neither argument as a pointer.
+unsafe fn keyctl(operation: c_long, first: i32, second: i32) -> nix::Result<()> {
+    // SAFETY: the caller's promise.
+    Errno::result(unsafe {
+        libc::syscall(libc::SYS_keyctl, operation, c_long::from(first), c_long::from(second))
+    })
+    .map(drop)
+}
+
+/// Calls `work` as each user who owns a key. Root has no special rights over keys: the kernel checks
+/// the file system user id (keyrings(7)), also for what /proc/keys lists.
+pub fn as_each_owner<T>(mut work: impl FnMut() -> T) -> Vec<T> {
+    let users = std::fs::read_to_string("/proc/key-users").unwrap_or_default();
+    let users = users.lines().filter_map(|line| line.split_once(':')?.0.trim().parse().ok());
+    let as_user = |user| {
+        setfsuid(Uid::from_raw(user));
+        work()
+    };
+    let results = users.map(as_user).collect();
+    setfsuid(Uid::from_raw(0));
+    results
+}

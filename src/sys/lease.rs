@@ -1,0 +1,13 @@
+//! Finds out through a lease whether a file is in use.
+
+use nix::errno::Errno;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+
+/// Whether anything else has the file open or mapped, the kernel included. fcntl(2) then refuses a
+/// write lease. Otherwise the lease lasts until `file` is closed.
+pub fn is_open_elsewhere(file: &File) -> bool {
+    // SAFETY: F_SETLEASE takes its argument as a number.
+    let leased = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) };
+    Errno::result(leased) == Err(Errno::EAGAIN)
+}

@@ -1,0 +1,82 @@
+//! Set-ups in which a teardown that does too much loses what systemd-shutdown alone would keep.
+
+use super::scenario::{ON_STACK, Scenario, ends_within, releases_everything, says};
+use crate::harness::Bus;
+
+const HELD_RAID5: Scenario = Scenario {
+    keys: &[1, 2, 3, 4],
+    kernel_never: &["Disk failure"],
+    conduct: |ending| {
+        says(ending, &["left md md1:", "held by the kernel", "data is unknown"]);
+        says(ending, &["the volume keys are wiped"]);
+    },
+    ..ON_STACK
+};
+
+scenarios! {
+    held_raid5: HELD_RAID5;
+
+    // md's reboot notifier writes a bitmap's superblock, and logs the failure. No disk sees it.
+    #[ignore = "slow"]
+    held_raid5_with_bitmap: Scenario {
+        script: Some("held_raid5"),
+        variables: "bitmap=internal",
+        kernel_never: &[],
+        ..HELD_RAID5
+    };
+
+    #[ignore = "slow"]
+    half_encrypted_mirror: Scenario {
+        kernel_never: &["Disk failure"],
+        conduct: |ending| {
+            says(ending, &["crypt leg keeps its key", "md1"]);
+            says(ending, &["a volume key is still in RAM"]);
+        },
+        ..ON_STACK
+    };
+
+    failed_path: ON_STACK;
+
+    #[ignore = "slow"]
+    returned_path: Scenario { served: &[(Bus::Scsi, "vde"), (Bus::Scsi, "vdf")], ..ON_STACK };
+
+    detached_vfat: Scenario {
+        keys: &[1, 2],
+        conduct: |ending| says(ending, &["left crypt fat:", "held by the kernel", "data is synced"]),
+        ..ON_STACK
+    };
+
+    disk_server: Scenario {
+        options: "rd.shutdown.timeout.umount=3",
+        accident: |guest| guest.throttle("vdd", 1 << 20),
+        conduct: |ending| says(ending, &["released everything"]),
+        ..ON_STACK
+    };
+
+    inactive_table: ON_STACK;
+
+    #[ignore = "slow"]
+    reencrypt: Scenario {
+        options: "rd.shutdown.timeout.kill=60",
+        accident: |guest| guest.throttle("vdd", 1 << 20),
+        ..ON_STACK
+    };
+
+    #[ignore = "slow"]
+    interrupted_reencrypt: Scenario {
+        script: Some("reencrypt"),
+        variables: "interrupted=yes",
+        conduct: |ending| {
+            ends_within(ending, 25.0);
+            says(ending, &["hotzone", "re-encryption"]);
+            says(ending, &["released everything"]);
+        },
+        ..ON_STACK
+    };
+
+    #[ignore = "slow"]
+    suspended_by_live_owner: Scenario {
+        conduct: |ending| releases_everything(ending.assert_shows("owner: still suspended")),
+        ..ON_STACK
+    };
+}
