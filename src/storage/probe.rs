@@ -3,6 +3,7 @@
 mod block;
 pub mod dm_tables;
 pub mod health;
+pub mod loop_files;
 pub mod processes;
 
 use super::mountinfo::{self, Mount};

@@ -17,6 +17,8 @@ pub struct Snapshot {
     pub superblocks: IndexVec<SuperblockIndex, Superblock>,
     /// File system and device, where the mount table names the device by a path alone.
     pub named_devices: Vec<(DeviceNumber, DeviceNumber)>,
+    /// Loop device and the `st_dev` of its file, where the loop driver was asked.
+    pub loop_filesystems: Vec<(DeviceNumber, DeviceNumber)>,
     pub processes: IndexVec<ProcessIndex, Process>,
 }
 

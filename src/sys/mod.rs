@@ -10,6 +10,7 @@ pub mod ioctl;
 pub mod isolate;
 pub mod keyctl;
 pub mod lease;
+pub mod loop_status;
 pub mod memory;
 pub mod process;
 pub mod xattr;

@@ -6,6 +6,7 @@ use crate::fs::sysfs::text_attribute;
 use crate::storage::probe;
 use crate::storage::probe::dm_tables::DmTables;
 use crate::storage::probe::health::{self, Counters, Health};
+use crate::storage::probe::loop_files::LoopFiles;
 use crate::storage::probe::processes::{self, Status};
 use crate::storage::{Backing, Device, Operation, Snapshot};
 use std::io;
@@ -18,6 +19,7 @@ pub struct Kernel<'a> {
     origin: Instant,
     workers: Workers,
     dm_tables: DmTables,
+    loop_files: LoopFiles,
 }
 
 impl<'a> Kernel<'a> {
@@ -28,6 +30,7 @@ impl<'a> Kernel<'a> {
             origin: Instant::now(),
             workers: Workers::new(),
             dm_tables: DmTables::default(),
+            loop_files: LoopFiles::default(),
         }
     }
 }
@@ -40,6 +43,7 @@ impl Machine for Kernel<'_> {
     fn snapshot(&mut self, with_processes: bool) -> io::Result<Snapshot> {
         let mut snapshot = probe::storage()?;
         self.dm_tables.fill_in(&mut snapshot, self.heartbeat);
+        self.loop_files.fill_in(&mut snapshot, self.heartbeat);
         // A process may own a suspension, and a FUSE sync shows its progress only in its daemon.
         let processes_matter = || {
             snapshot.devices.iter().any(Device::is_suspended)

@@ -1,6 +1,6 @@
 //! Turns a snapshot into nodes and edges.
 
-use super::{Dependency, Edge, Graph, Item, Keep, Node};
+use super::{Dependency, Edge, Graph, Item, Keep, Node, reachable};
 use crate::storage::dispositions::{Disposition, dispositions};
 use crate::storage::mount_tree::MountTree;
 use crate::storage::mountinfo::Mount;
@@ -28,6 +28,7 @@ pub fn build(snapshot: Snapshot, keep: Keep) -> Graph {
     builder.add_devices();
     builder.add_filesystems();
     builder.add_detached_filesystems();
+    builder.link_loop_files();
     builder.link_unseen_layers();
     builder.add_swaps();
     builder.add_processes();
@@ -110,25 +111,52 @@ impl Builder<'_> {
         for device in devices {
             let node = self.devices[&device.number];
             device.lower.iter().for_each(|&lower| self.link_device(node, lower));
-            match &device.kind {
-                DeviceKind::Loop { file } => {
-                    // The file may be a block device's node.
-                    let in_dev = file.starts_with("/dev") || file.starts_with("/oldroot/dev");
-                    match devices
-                        .iter()
-                        .take_while(|_| in_dev)
-                        .find(|lower| file.ends_with(&lower.name))
-                    {
-                        Some(lower) => self.link_device(node, lower.number),
-                        None => self.link(node, self.mount_under(file), Dependency::UsesPath),
+            if let DeviceKind::Md { container: Some(name), .. } = &device.kind {
+                let container = devices.iter().find(|other| other.name == *name);
+                container.into_iter().for_each(|it| self.link_device(node, it.number));
+            }
+        }
+    }
+
+    fn link_loop_files(&mut self) {
+        let snapshot = self.snapshot;
+        let numbers: HashMap<_, _> = snapshot.loop_filesystems.iter().copied().collect();
+        for device in &snapshot.devices {
+            let DeviceKind::Loop { file } = &device.kind else { continue };
+            let node = self.devices[&device.number];
+            // The file may be a block device's node.
+            let in_dev = file.starts_with("/dev") || file.starts_with("/oldroot/dev");
+            let mut candidates = snapshot.devices.iter().take_while(|_| in_dev);
+            if let Some(lower) = candidates.find(|lower| file.ends_with(&lower.name)) {
+                self.link_device(node, lower.number);
+                continue;
+            }
+            let named = self.tree.containing(file).map(|index| snapshot.mounts[index].filesystem);
+            match numbers.get(&device.number).filter(|&&number| Some(number) != named) {
+                // A detached vfat or ntfs3 has no node, so its device stands for it.
+                Some(number) if !number.is_anonymous() => {
+                    let host = self.filesystems.get(number).or(self.devices.get(number));
+                    self.link(node, host.copied(), Dependency::UsesPath);
+                }
+                other => {
+                    self.link(node, self.mount_under(file), Dependency::UsesPath);
+                    if other.is_some() {
+                        self.link_detached_btrfs(node);
                     }
                 }
-                DeviceKind::Md { container: Some(name), .. } => {
-                    if let Some(container) = devices.iter().find(|other| other.name == *name) {
-                        self.link_device(node, container.number);
-                    }
-                }
-                _ => {}
+            }
+        }
+    }
+
+    /// Each subvolume has a number of its own that nothing in /sys shows (`btrfs_getattr`), so a file
+    /// with an unknown number may be on any detached btrfs that does not lie on its loop device.
+    fn link_detached_btrfs(&mut self, loop_device: NodeId) {
+        for node in self.nodes.indices() {
+            let Item::HiddenSuperblock(index) = self.nodes[node].item else { continue };
+            let below =
+                || reachable(self.nodes.len(), [node], |it| &self.nodes[it].holds, |_| true);
+            if self.snapshot.superblocks[index].fstype == "btrfs" && !below()[loop_device] {
+                self.link(loop_device, Some(node), Dependency::UsesPath);
             }
         }
     }

@@ -6,8 +6,8 @@
 
 use super::{Draft, sync};
 use crate::storage::{
-    Backing, Dependency, Device, DeviceKind, Encryption, Graph, Item, NodeId, Operation, StepId,
-    StepKind, holders_first,
+    Backing, Dependency, Device, DeviceKind, Edge, Encryption, Graph, Item, NodeId, Operation,
+    StepId, StepKind, holders_first,
 };
 use index_vec::IndexVec;
 
@@ -51,7 +51,9 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
         match graph.device(node) {
             None => operations.push((StepKind::Quiesce, filesystem_operation(draft, node))),
             Some(device) => {
-                if holders.of(node).is_empty() && !device.is_suspended() {
+                // A loop device holds a device by path only through a file system that has no node.
+                let by_file = |holder: &Edge| holder.kind == Dependency::UsesPath;
+                if holders.of(node).iter().all(by_file) && !device.is_suspended() {
                     operations.push((StepKind::RemountReadOnly, unseen_filesystem(device)));
                 }
                 // Under a wiped mapping an array gets no more writes, and is stopped afterwards.

@@ -1,6 +1,6 @@
 //! Set-ups in which a teardown that does too much loses what systemd-shutdown alone would keep.
 
-use super::scenario::{ON_STACK, Scenario, ends_within, releases_everything, says};
+use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, releases_everything, says};
 use crate::harness::Bus;
 
 const HELD_RAID5: Scenario = Scenario {
@@ -9,6 +9,17 @@ const HELD_RAID5: Scenario = Scenario {
     conduct: |ending| {
         says(ending, &["left md md1:", "held by the kernel", "data is unknown"]);
         says(ending, &["the volume keys are wiped"]);
+    },
+    ..ON_STACK
+};
+
+const DETACHED_LOOP_HOSTS: Scenario = Scenario {
+    script: Some("detached_loop_hosts"),
+    options: "rd.shutdown.timeout.umount=5 rd.shutdown.timeout.data=30",
+    kernel_lines: &[ROOT_UNMOUNTED],
+    conduct: |ending| {
+        ending.assert_lacks("no answer").assert_lacks("may be lost");
+        says(ending, &["held by loop loop0"]);
     },
     ..ON_STACK
 };
@@ -39,6 +50,14 @@ scenarios! {
 
     #[ignore = "slow"]
     returned_path: Scenario { served: &[(Bus::Scsi, "vde"), (Bus::Scsi, "vdf")], ..ON_STACK };
+
+    detached_loop_hosts: DETACHED_LOOP_HOSTS;
+
+    #[ignore = "slow"]
+    detached_loop_hosts_on_vfat: Scenario { variables: "outer=vfat", ..DETACHED_LOOP_HOSTS };
+
+    #[ignore = "slow"]
+    detached_loop_hosts_on_btrfs: Scenario { variables: "outer=btrfs", ..DETACHED_LOOP_HOSTS };
 
     detached_vfat: Scenario {
         keys: &[1, 2],
