@@ -36,6 +36,10 @@ struct Arguments {
     /// Print a failing machine as it is, without looking for a smaller one
     #[arg(long)]
     no_shrink: bool,
+
+    /// Only print the commands that build each machine
+    #[arg(long)]
+    describe: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -52,6 +56,12 @@ fn main() -> ExitCode {
         eprintln!("scripts/soak: --seed and --count together pass the largest seed");
         return ExitCode::from(2);
     };
+    if arguments.describe {
+        for seed in arguments.seed..end {
+            println!("# Seed {seed}\n{}", soak::describe(&Machine::from_seed(seed)));
+        }
+        return ExitCode::SUCCESS;
+    }
     let processors = thread::available_parallelism().map_or(1, usize::from);
     let seeds = Mutex::new(arguments.seed..end);
     let tally = Mutex::new(BTreeMap::<String, u64>::new());

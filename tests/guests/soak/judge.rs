@@ -59,10 +59,12 @@ fn ends(machine: &Machine, outcome: &Outcome) -> Vec<String> {
         _ => Action::Reboot,
     };
     let wrong = (outcome.action != expected).then(|| format!("it ended as {:?}", outcome.action));
-    wrong
-        .into_iter()
-        .chain(outcome.console.contains("panicked").then(|| "it panicked".to_owned()))
-        .collect()
+    let panicked = outcome.console.contains("panicked").then(|| "it panicked".to_owned());
+    // With every disk alive, only our own steps can have silenced one for so long.
+    let has_given_up = outcome.console.contains("rd.shutdown.timeout.data ended the wait");
+    let deadlocked = (has_given_up && !has_dead_disk(machine))
+        .then(|| "it gave up on a disk, and none is dead".to_owned());
+    [wrong, panicked, deadlocked].into_iter().flatten().collect()
 }
 
 fn lost_data(outcome: &Outcome) -> impl Iterator<Item = &String> {

@@ -13,10 +13,12 @@ prepare_guest() {
     mount -t configfs config /sys/kernel/config
     sed -i 's/^devices {/& scan_lvs = 1 md_component_detection = 0/' /etc/lvm/lvm.conf
     initramfs /usr/bin/nbd-server
+    start_nbd_server storage_daemon 10801
+    start_nbd_server daemon 10802
     mkdir /run/etc
     cp -a /etc/. /run/etc
     # Once read, the tools are in the saved state's page cache.
-    for tool in mkfs.xfs mkfs.btrfs integritysetup sfdisk kpartx thin_check cache_check bindfs; do
+    for tool in mkfs.xfs mkfs.btrfs mkfs.vfat integritysetup sfdisk kpartx thin_check cache_check bindfs nbd-client; do
         $tool -V || true
     done >/dev/null 2>&1
     # cryptsetup would otherwise wait for the random pool in every run.
@@ -79,26 +81,42 @@ disk_nvme_tcp() {
     name_device "$1" "$found"
 }
 
-# connect_nbd NAME KIB STARTER
+# nbd-server computes Diffie-Hellman parameters as it starts, for up to 20 s under emulation. So it is
+# part of the saved state, and opens a disk only when a client asks for it.
+# start_nbd_server STARTER PORT
+start_nbd_server() {
+    {
+        printf '[generic]\nport = %s\n' "$2"
+        for disk in l0c0 l0c1 l0c2 l0c3; do
+            printf '[%s]\nexportname = /dev/served-%s\nflush = true\nfua = true\n' $disk $disk
+        done
+    } >"/run/nbd-$2.conf"
+    $1 /usr/bin/nbd-server -n -C "/run/nbd-$2.conf" -p "/run/nbd-$2.pid"
+    echo $! >>/run/nbd-listeners
+    await grep -qE 'select|poll' /proc/$!/wchan
+}
+
+# SIGKILL leaves the children alone, each of which serves one disk.
+kill_nbd_listeners() {
+    while read -r listener; do kill -KILL "$listener"; done </run/nbd-listeners
+}
+
+# connect_nbd NAME KIB PORT
 connect_nbd() {
     await find_disk "$2" vd
-    column=${1#*c}
+    ln -s "$found" "/dev/served-$1"
     # Neither end uses TLS, whose set-up takes seconds here.
-    export GNUTLS_NO_IMPLICIT_INIT=1
-    printf '[generic]\nport = %s\n[disk]\nexportname = %s\nflush = true\nfua = true\n' "1080$column" "$found" >"/run/$1.nbd"
-    $3 /usr/bin/nbd-server -n -C "/run/$1.nbd" -p "/run/$1.pid"
-    await grep -q ":$(printf %X "1080$column") 0*:0000 0A" /proc/net/tcp /proc/net/tcp6
-    nbd-client 127.0.0.1 "1080$column" "/dev/nbd$column" -name disk -block-size 512 >/dev/null
+    GNUTLS_NO_IMPLICIT_INIT=1 nbd-client 127.0.0.1 "$3" "/dev/nbd${1#*c}" -name "$1" -block-size 512 >/dev/null
     await find_disk "$2" nbd
     name_device "$1" "$found"
 }
 
 disk_nbd() {
-    connect_nbd "$1" "$2" storage_daemon
+    connect_nbd "$1" "$2" 10801
 }
 
 disk_nbd_by_ordinary_process() {
-    connect_nbd "$1" "$2" daemon
+    connect_nbd "$1" "$2" 10802
 }
 
 ## Layers
@@ -253,6 +271,7 @@ move_root() {
         mkdir -p ".$mount"
         mount --move "$mount" ".$mount"
     done
+    kill_nbd_listeners
     leave_initramfs
     for mount in usr dev proc sys run; do /run/guest/busybox mount --rbind /$mount $mount; done
     /run/guest/busybox mount --bind /run/etc etc
