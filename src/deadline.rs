@@ -3,10 +3,10 @@
 //! It is a file in /run, so that the process that watches the services, the engine, the stage and
 //! their hooks' runner all count from one request. `pid1/enforce_deadline.rs` is that process.
 
-use crate::fs::paths::{DEADLINE, RUNTIME_DIRECTORY};
+use crate::fs::paths::{DEADLINE, REQUEST_LOCK, RUNTIME_DIRECTORY};
 use crate::fs::sysfs::boot_id;
-use crate::fs::{atomic, remove_if_present};
-use crate::sys::clock::since_boot;
+use crate::fs::{Lock, atomic, remove_if_present, try_lock};
+use crate::sys::clock::{since_boot, wait_until};
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -43,6 +43,7 @@ impl Deadline {
 
     /// Makes this the current one, unless that ends earlier.
     pub fn record(self) -> Result<()> {
+        let _lock = lock_requests();
         if Self::current().is_some_and(|current| current.end() < self.end()) {
             return Ok(());
         }
@@ -108,6 +109,18 @@ impl Deadline {
             (self.length / 20).clamp(Duration::from_millis(300), Duration::from_secs(5));
         self.length - for_kernel.min(self.length / 3)
     }
+}
+
+/// Keeps two requests at once from undoing each other's files. A holder that is stuck must not stop a
+/// shutdown, so after a second the caller goes on without the lock.
+pub fn lock_requests() -> Option<Lock> {
+    fs::create_dir_all(RUNTIME_DIRECTORY).tolerate("make our directory in /run")?;
+    let mut attempt = Ok(None);
+    wait_until(Duration::from_secs(1), || {
+        attempt = try_lock(REQUEST_LOCK.as_ref());
+        !matches!(attempt, Ok(None))
+    });
+    attempt.tolerate("lock the requests")?
 }
 
 /// `timeout`, or one `parts`th of the time that the deadline leaves if that is less.

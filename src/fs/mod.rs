@@ -59,6 +59,12 @@ pub fn lock(file: File) -> io::Result<Lock> {
     Flock::lock(file, FlockArg::LockExclusive).map_err(|(_, errno)| errno.into())
 }
 
+/// `None` if another process has the lock. The file is private, since whoever can open it can lock it.
+pub fn try_lock(path: &Path) -> io::Result<Option<Lock>> {
+    let file = File::options().append(true).create(true).mode(0o600).open(path)?;
+    Ok(Flock::lock(file, FlockArg::LockExclusiveNonblock).ok())
+}
+
 /// Writes zeros over all of a file. In a tmpfs that clears its pages, which truncating only frees.
 pub fn overwrite(file: &File) -> io::Result<()> {
     const ZEROS: &[u8] = &[0; 64 << 10];

@@ -24,6 +24,8 @@ pub const ENGINE_STATE: &str = "/run/pivotdown/engine.json";
 pub const VERB: &str = "/run/pivotdown/verb";
 /// The deadline of the shutdown that is under way.
 pub const DEADLINE: &str = "/run/pivotdown/deadline.json";
+/// Locked while a request or its deadline is recorded.
+pub const REQUEST_LOCK: &str = "/run/pivotdown/request.lock";
 /// Locked by the process that ends the wait for services.
 pub const DEADLINE_LOCK: &str = "/run/pivotdown/deadline.lock";
 /// `pivotdown deadline --listen` reads the verb of an emergency shutdown here.

@@ -9,7 +9,7 @@ use crate::action::Action;
 use crate::deadline::{self, Deadline};
 use crate::fs::paths::{DEADLINE_LOCK, EMERGENCY_FIFO, RUNTIME_DIRECTORY};
 use crate::fs::sysfs::{text_attribute, try_set};
-use crate::fs::{cgroup, remove_if_present};
+use crate::fs::{cgroup, remove_if_present, try_lock};
 use crate::init::{self, Init};
 use crate::report;
 use crate::sys::clock::wait_until;
@@ -17,14 +17,12 @@ use crate::sys::isolate;
 use crate::sys::process::{self, OOM_SCORE_ADJ};
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result, ensure};
-use nix::fcntl::{Flock, FlockArg};
 use nix::sched::{CloneFlags, setns};
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::stat::Mode;
 use nix::unistd::{getppid, mkfifo, setsid};
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
 /// With at most this much unwritten, the last sync is short even on a slow disk.
@@ -98,9 +96,7 @@ pub fn listen_for_emergency() -> Result<()> {
 /// Fails if an engine runs already, or another of these processes is about to start one. Two
 /// engines would kill each other.
 fn take_charge() -> Result<()> {
-    // Whoever could open the file could lock it.
-    let file = File::options().append(true).create(true).mode(0o600).open(DEADLINE_LOCK)?;
-    let lock = Flock::lock(file, FlockArg::LockExclusiveNonblock).ok();
+    let lock = try_lock(DEADLINE_LOCK.as_ref())?;
     // It is held to the end, also by the child that becomes the engine.
     ensure!(lock.map(std::mem::forget).is_some() && !is_pid_1_ours(), "the engine is under way");
     Ok(())

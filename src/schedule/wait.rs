@@ -116,10 +116,7 @@ fn request(
     flags: Flags,
     ask_init: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let is_first = report::recorded_request().is_none() && deadline::Deadline::current().is_none();
-    if is_first && init::deadline::ensure_possible().is_ok() {
-        report::record_request();
-    }
+    let is_first = init::deadline::ensure_possible().is_ok() && record_if_first();
     let length = flags.deadline.or_else(init::deadline::configured);
     let requested = match length.map(|it| init::deadline::start(it, shutdown.kind.action())) {
         Some(Ok(true)) => Ok(()),
@@ -136,6 +133,16 @@ fn request(
         deadline::Deadline::withdraw();
     }
     requested
+}
+
+/// Returns whether no other request is under way.
+fn record_if_first() -> bool {
+    let _lock = deadline::lock_requests();
+    let is_first = report::recorded_request().is_none() && deadline::Deadline::current().is_none();
+    if is_first {
+        report::record_request();
+    }
+    is_first
 }
 
 /// The caller will have its status 0 long before the init is asked, so it is told what may go wrong.

@@ -108,6 +108,20 @@ fn a_silent_disk_a_hook_and_a_shell_all_yield_to_the_deadline() {
 }
 
 #[test]
+fn emergencies_at_once_do_not_undo_each_other() {
+    // The FIFO stands in for the listener, so that the guest stays up.
+    let errors = Guest::small().start().run(
+        "mkdir -p /run/pivotdown; cd /run/pivotdown; mkfifo emergency; exec 3<>emergency
+         for _ in $(seq 16); do
+             rm -f deadline.json report/request.json
+             for _ in $(seq 20); do pivotdown shutdown --deadline 10 now & done; wait
+             test -s deadline.json
+         done",
+    );
+    assert_eq!(errors, "");
+}
+
+#[test]
 #[ignore = "slow"]
 fn a_soft_reboot_ends_the_deadline() {
     let mut guest = installed();

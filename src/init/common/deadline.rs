@@ -42,7 +42,12 @@ pub fn start(length: Duration, action: Action) -> Result<bool> {
         }
         _ => spawn(length, Some(action)),
     }
-    .inspect_err(|_| Deadline::withdraw())?;
+    .inspect_err(|_| {
+        // An earlier one belongs to another request.
+        if Deadline::current() == Some(deadline) {
+            Deadline::withdraw();
+        }
+    })?;
     Ok(deadline.is_emergency())
 }
 
