@@ -85,15 +85,18 @@ fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, heartbeat:
         |it: &Status| kill(Pid::from_raw(it.pid), None).is_err() || Status::read(it.pid).is_none();
     let mut next_notice = FIRST_NOTICE;
     loop {
-        while waiting.last().is_some_and(is_gone) {
+        let waited = started.elapsed();
+        let is_notice_due = waited >= next_notice;
+        if is_notice_due {
+            waiting.retain(|status| !is_gone(status));
+        }
+        while !is_notice_due && waiting.last().is_some_and(is_gone) {
             waiting.pop();
         }
-        let waited = started.elapsed();
         if waiting.is_empty() || waited >= limit {
             return;
         }
-        if waited >= next_notice {
-            waiting.retain(|status| !is_gone(status));
+        if is_notice_due {
             log::info!("waiting for {}", names(waiting));
             next_notice = waited * 3;
         }
