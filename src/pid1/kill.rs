@@ -90,7 +90,7 @@ fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, heartbeat:
         if is_notice_due {
             waiting.retain(|status| !is_gone(status));
         }
-        while !is_notice_due && waiting.last().is_some_and(is_gone) {
+        while waiting.last().is_some_and(is_gone) {
             waiting.pop();
         }
         if waiting.is_empty() || waited >= limit {
