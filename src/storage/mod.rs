@@ -26,7 +26,7 @@ pub use resource::{Resource, ResourceKind};
 pub use snapshot::{
     Backing, DaemonRole, Device, DeviceKind, Encryption, Process, Snapshot, Superblock, Swap,
 };
-pub use step::{Operation, ResourceKey, Step, StepKey, StepKind};
+pub use step::{IfBusy, Operation, ResourceKey, Step, StepKey, StepKind};
 
 /// Why `/` or `/usr` cannot be released without a pivot: "/ is on crypt luks-1". `None` on plain disks.
 pub fn why_pivot() -> std::io::Result<Option<String>> {

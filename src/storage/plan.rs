@@ -16,8 +16,8 @@ pub use io_path::IoPath;
 pub use quiesce::RetainedKey;
 
 use super::{
-    Dependency, DeviceKind, DeviceNumber, Graph, Item, NodeId, Operation, ResourceKey, Step,
-    StepId, StepKey, StepKind,
+    Dependency, DeviceKind, DeviceNumber, Graph, IfBusy, Item, NodeId, Operation, ResourceKey,
+    Step, StepId, StepKey, StepKind,
 };
 use break_cycles::EarlyKill;
 use index_vec::IndexVec;
@@ -139,7 +139,7 @@ impl Draft<'_> {
     }
 
     /// Reaches a file system through its device, if it has one.
-    fn mount_by_device(&self, node: NodeId, read_only: bool, freeze: bool) -> Option<Operation> {
+    fn mount_by_device(&self, node: NodeId, read_only: bool, if_busy: IfBusy) -> Option<Operation> {
         let graph = self.graph;
         let fstype = match graph.nodes[node].item {
             Item::HiddenSuperblock(index) => graph.snapshot.superblocks[index].fstype,
@@ -147,7 +147,7 @@ impl Draft<'_> {
             _ => return None,
         };
         let device = graph.lower(node).find_map(|lower| graph.device(lower))?.clone();
-        Some(Operation::MountByDevice { device, fstype: Some(fstype.into()), read_only, freeze })
+        Some(Operation::MountByDevice { device, fstype: Some(fstype.into()), read_only, if_busy })
     }
 
     /// Whether a device may be a cache whose dirty blocks would go with the power.

@@ -55,6 +55,14 @@ pub struct StepKey {
     pub kind: StepKind,
 }
 
+/// What a read-only remount does when writers forbid it. The file system has been synced by then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfBusy {
+    Succeed,
+    Fail,
+    Freeze,
+}
+
 /// What a worker does for a step, with all that it needs to know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -87,20 +95,20 @@ pub enum Operation {
         /// The mount's file system, and those in its subtree that come from the same address.
         filesystems: Vec<DeviceNumber>,
     },
-    /// Sync, then remount read-only. With `freeze`, freeze it if writers forbid the remount.
+    /// Sync, then remount read-only.
     RemountReadOnly {
         point: PathBuf,
         fstype: String,
-        freeze: bool,
+        if_busy: IfBusy,
     },
     /// Reach a file system that no safe path leads to by mounting its device again, and sync it.
     MountByDevice {
         device: Device,
         /// `None` tries every type: something has claimed the device, and we cannot see what.
         fstype: Option<String>,
-        /// Remount it read-only too, or with `freeze` as above.
+        /// Remount it read-only too.
         read_only: bool,
-        freeze: bool,
+        if_busy: IfBusy,
     },
     Swapoff(PathBuf),
     /// SIGTERM, then SIGKILL. A `graceful` one never comes to SIGKILL: it may be writing out.

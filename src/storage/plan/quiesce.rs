@@ -6,8 +6,8 @@
 
 use super::{Draft, sync};
 use crate::storage::{
-    Backing, Dependency, Device, DeviceKind, Edge, Encryption, Graph, Item, NodeId, Operation,
-    StepId, StepKind, holders_first,
+    Backing, Dependency, Device, DeviceKind, Edge, Encryption, Graph, IfBusy, Item, NodeId,
+    Operation, ResourceKind, StepId, StepKind, holders_first,
 };
 use index_vec::IndexVec;
 
@@ -42,22 +42,30 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
     let wiped = || graph.devices().filter(|&(node, _)| is_wiped[node]);
     let is_above_wiped = holders.above(wiped().map(|(node, _)| node), Dependency::carries_data);
     let is_below_wiped = graph.below(wiped().map(|(node, _)| node), Dependency::carries_data);
+    let writers = graph.devices().filter(|(_, device)| is_written_by_reboot(device));
+    let their_members = writers.flat_map(|(node, _)| graph.lower(node));
+    let must_take_writes = graph.below(their_members, Dependency::carries_data);
 
     let sync_all = sync::plan_sync_all(draft);
     let mut sequences = graph.per_node(None);
     let mut suspends = Vec::new();
     for node in graph.ids().filter(|&node| in_use[node]) {
         let mut operations = Vec::new();
+        let if_busy = if must_take_writes[node] { IfBusy::Fail } else { IfBusy::Freeze };
         match graph.device(node) {
-            None => operations.push((StepKind::Quiesce, filesystem_operation(draft, node))),
+            None => {
+                operations.push((StepKind::Quiesce, filesystem_operation(draft, node, if_busy)))
+            }
             Some(device) => {
                 // A loop device holds a device by path only through a file system that has no node.
                 let by_file = |holder: &Edge| holder.kind == Dependency::UsesPath;
                 if holders.of(node).iter().all(by_file) && !device.is_suspended() {
-                    operations.push((StepKind::RemountReadOnly, unseen_filesystem(device)));
+                    operations
+                        .push((StepKind::RemountReadOnly, unseen_filesystem(device, if_busy)));
                 }
                 // Under a wiped mapping an array gets no more writes, and is stopped afterwards.
-                let block_writes = is_above_wiped[node] && !is_below_wiped[node];
+                let block_writes =
+                    is_above_wiped[node] && !is_below_wiped[node] && !must_take_writes[node];
                 operations
                     .push((StepKind::Quiesce, device_operation(draft, node, device, block_writes)));
                 operations.extend(
@@ -87,12 +95,18 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
 /// As far as the engine can go with the root that it runs from.
 pub fn plan_read_only(draft: &mut Draft) {
     for node in draft.graph.ids() {
-        if let Operation::RemountReadOnly { point, fstype, .. } = filesystem_operation(draft, node)
-        {
-            let remount = Operation::RemountReadOnly { point, fstype, freeze: false };
-            draft.add(node, StepKind::RemountReadOnly, remount);
+        let operation = filesystem_operation(draft, node, IfBusy::Fail);
+        if matches!(operation, Operation::RemountReadOnly { .. }) {
+            draft.add(node, StepKind::RemountReadOnly, operation);
         }
     }
+}
+
+/// reboot(2) writes the bitmap of an array (`md_notify_reboot`) or of dm-integrity
+/// (`dm_integrity_reboot`), and waits for that for ever. So nothing below may block writes.
+fn is_written_by_reboot(device: &Device) -> bool {
+    matches!(device.kind, DeviceKind::Md { .. })
+        || device.resource_kind() == ResourceKind::Integrity
 }
 
 fn add_in_a_row(
@@ -107,9 +121,9 @@ fn add_in_a_row(
     })
 }
 
-fn filesystem_operation(draft: &Draft, node: NodeId) -> Operation {
+fn filesystem_operation(draft: &Draft, node: NodeId, if_busy: IfBusy) -> Operation {
     let graph = draft.graph;
-    let by_device = || draft.mount_by_device(node, true, true).unwrap_or(Operation::Nothing);
+    let by_device = || draft.mount_by_device(node, true, if_busy).unwrap_or(Operation::Nothing);
     match graph.nodes[node].item {
         _ if draft.has_timed_out(node) => Operation::Nothing,
         Item::Filesystem(index) => {
@@ -118,7 +132,7 @@ fn filesystem_operation(draft: &Draft, node: NodeId) -> Operation {
                 Operation::Nothing
             } else if graph.tree.is_reachable(index) {
                 let (point, fstype) = (mount.point.clone(), mount.fstype.clone());
-                Operation::RemountReadOnly { point, fstype, freeze: true }
+                Operation::RemountReadOnly { point, fstype, if_busy }
             } else if Backing::of(mount) == Backing::Fuse {
                 Operation::Nothing
             } else {
@@ -142,8 +156,8 @@ fn device_operation(draft: &Draft, node: NodeId, device: &Device, block_writes: 
 }
 
 /// What holds a device unseen may be a lazily unmounted file system that /sys does not list.
-fn unseen_filesystem(device: &Device) -> Operation {
-    Operation::MountByDevice { device: device.clone(), fstype: None, read_only: true, freeze: true }
+fn unseen_filesystem(device: &Device, if_busy: IfBusy) -> Operation {
+    Operation::MountByDevice { device: device.clone(), fstype: None, read_only: true, if_busy }
 }
 
 /// For each node whether it is a mapping that loses its key, and the keys that must stay.

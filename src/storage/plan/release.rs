@@ -4,7 +4,7 @@ use super::break_cycles::RemovedEdges;
 use super::moves::{Location, Moves};
 use super::{Draft, Escalation, Goal, force, sync};
 use crate::storage::{
-    Backing, DaemonRole, Dependency, Device, DeviceKind, Edge, Holders, Item, Keep, NodeId,
+    Backing, DaemonRole, Dependency, Device, DeviceKind, Edge, Holders, IfBusy, Item, Keep, NodeId,
     Operation, Process, StepId, StepKind,
 };
 use index_vec::IndexVec;
@@ -122,7 +122,9 @@ impl Releases<'_, '_> {
             },
             Item::HiddenSuperblock(_) => {
                 let read_only = self.draft.retries.escalation >= Escalation::RemountReadOnly;
-                self.draft.mount_by_device(node, read_only, false).unwrap_or(Operation::Nothing)
+                self.draft
+                    .mount_by_device(node, read_only, IfBusy::Succeed)
+                    .unwrap_or(Operation::Nothing)
             }
             Item::Device(index) if self.has_removal(node, &snapshot.devices[index]) => {
                 let write_back = self.draft.may_cache_in_ram(node);

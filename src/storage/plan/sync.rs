@@ -4,8 +4,8 @@ use super::break_cycles::RemovedEdges;
 use super::moves::{Location, Moves};
 use super::{Draft, Escalation, Goal};
 use crate::storage::{
-    Backing, DaemonRole, Dependency, DeviceKind, Holders, Item, MountIndex, NodeId, Operation,
-    Process, StepId, StepKind,
+    Backing, DaemonRole, Dependency, DeviceKind, Holders, IfBusy, Item, MountIndex, NodeId,
+    Operation, Process, StepId, StepKind,
 };
 use index_vec::{IndexVec, index_vec};
 
@@ -42,7 +42,7 @@ pub fn plan_filesystems(
         let has_path = graph.tree.is_reachable(index);
         let by_device = |read_only| {
             let is_better = is_local && (!has_path || is_behind_server[index]);
-            is_better.then(|| draft.mount_by_device(node, read_only, false)).flatten()
+            is_better.then(|| draft.mount_by_device(node, read_only, IfBusy::Succeed)).flatten()
         };
         let (sync, remount, moved_by) = match by_device(false).zip(by_device(true)) {
             Some((sync, remount)) => (sync, remount, None),
@@ -50,7 +50,11 @@ pub fn plan_filesystems(
                 let Location { path: point, moved_by } = moves.locate_mount(graph, index);
                 let fstype = mount.fstype.clone();
                 let sync = Operation::Sync { point: point.clone(), fstype: fstype.clone() };
-                (sync, Operation::RemountReadOnly { point, fstype, freeze: false }, moved_by)
+                (
+                    sync,
+                    Operation::RemountReadOnly { point, fstype, if_busy: IfBusy::Fail },
+                    moved_by,
+                )
             }
             None => continue,
         };

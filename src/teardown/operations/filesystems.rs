@@ -5,7 +5,7 @@ use super::{Failure, Outcome, is_claimed};
 use crate::fs::mount::{self, MountFlags};
 use crate::fs::paths::MOUNTS_BY_DEVICE;
 use crate::fs::sysfs::{attribute, names_in, try_set};
-use crate::storage::{Device, DeviceNumber};
+use crate::storage::{Device, DeviceNumber, IfBusy};
 use crate::sys::btrfs;
 use crate::sys::ioctl;
 use crate::tolerate::Tolerate;
@@ -63,7 +63,7 @@ fn limit_xfs_retries(root: &OwnedFd) {
 }
 
 /// [`Failure::Busy`] means that it was synced, and that a writer keeps it writable.
-pub fn remount_read_only(point: &Path, fstype: &str, may_freeze: bool) -> Outcome {
+pub fn remount_read_only(point: &Path, fstype: &str, if_busy: IfBusy) -> Outcome {
     let root = open_root(point)?;
     let synced = root.as_ref().map_or(Ok(()), |root| sync_root(root, fstype));
     let remounted = with_short_path(point, |point| {
@@ -75,16 +75,22 @@ pub fn remount_read_only(point: &Path, fstype: &str, may_freeze: bool) -> Outcom
             Err(Failure::Other("it is busy, and its mount point cannot be opened".to_owned()))
         }
         // A frozen file system has everything on its disk, and takes no more.
-        (Err(Errno::EBUSY), Some(root)) if may_freeze => {
+        (Err(Errno::EBUSY), Some(root)) if if_busy == IfBusy::Freeze => {
             ioctl::fifreeze(root).map_err(|_| Failure::Busy)
         }
+        (Err(Errno::EBUSY), _) if if_busy == IfBusy::Succeed => Ok(()),
         (remounted, _) => Ok(remounted?),
     }
 }
 
 /// A second mount of a device leads to the superblock that the kernel has open on it. While the
 /// device is claimed, a mount of any other type fails with EBUSY (`get_tree_bdev` in fs/super.c).
-pub fn by_device(device: &Device, fstype: Option<&str>, read_only: bool, freeze: bool) -> Outcome {
+pub fn by_device(
+    device: &Device,
+    fstype: Option<&str>,
+    read_only: bool,
+    if_busy: IfBusy,
+) -> Outcome {
     let not_found = || Failure::Other("no file system is open on it".to_owned());
     if !is_claimed(device) {
         return fstype.map(drop).ok_or_else(not_found);
@@ -102,11 +108,11 @@ pub fn by_device(device: &Device, fstype: Option<&str>, read_only: bool, freeze:
         match mount_again(device, &point, &candidate) {
             Ok(()) => {
                 let outcome = match read_only {
-                    true => remount_read_only(&point, &candidate, freeze),
+                    true => remount_read_only(&point, &candidate, if_busy),
                     false => sync(&point, &candidate),
                 };
                 unmount(&point)?;
-                return if outcome == Err(Failure::Busy) && !freeze { Ok(()) } else { outcome };
+                return outcome;
             }
             Err(error) => failure = failure.or(fstype.map(|_| error)),
         }

@@ -38,11 +38,11 @@ pub fn perform(operation: &Operation) -> Outcome {
         Operation::Unmount(point) => mounts::unmount(point),
         Operation::Detach(point) => mounts::detach(point),
         Operation::ForceUnmount { point, filesystems } => mounts::force(point, filesystems),
-        Operation::RemountReadOnly { point, fstype, freeze } => {
-            filesystems::remount_read_only(point, fstype, *freeze)
+        Operation::RemountReadOnly { point, fstype, if_busy } => {
+            filesystems::remount_read_only(point, fstype, *if_busy)
         }
-        Operation::MountByDevice { device, fstype, read_only, freeze } => {
-            filesystems::by_device(device, fstype.as_deref(), *read_only, *freeze)
+        Operation::MountByDevice { device, fstype, read_only, if_busy } => {
+            filesystems::by_device(device, fstype.as_deref(), *read_only, *if_busy)
         }
         Operation::Swapoff(path) => mounts::swapoff(path),
         Operation::Kill { pid, graceful } => processes::kill_and_wait(*pid, *graceful),

@@ -24,6 +24,12 @@ const DETACHED_LOOP_HOSTS: Scenario = Scenario {
     ..ON_STACK
 };
 
+const HELD_ARRAY_ON_LOOPS: Scenario = Scenario {
+    script: Some("held_array_on_loops"),
+    conduct: |ending| says(ending, &["left md md1:", "held by the kernel"]),
+    ..ON_STACK
+};
+
 scenarios! {
     held_raid5: HELD_RAID5;
 
@@ -35,6 +41,18 @@ scenarios! {
         kernel_never: &[],
         ..HELD_RAID5
     };
+
+    #[ignore = "slow"]
+    held_nested_arrays: Scenario {
+        keys: &[1, 2, 3, 4],
+        conduct: |ending| says(ending, &["the volume keys are wiped"]),
+        ..ON_STACK
+    };
+
+    held_array_on_loops: HELD_ARRAY_ON_LOOPS;
+
+    #[ignore = "slow"]
+    held_array_on_detached_loops: Scenario { variables: "is_detached=yes", ..HELD_ARRAY_ON_LOOPS };
 
     #[ignore = "slow"]
     half_encrypted_mirror: Scenario {
