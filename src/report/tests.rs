@@ -7,6 +7,7 @@ use super::store::partition::Partitions;
 use super::store::{StoreLocation, automatic, efi, file};
 use super::*;
 use crate::action::Action;
+use crate::image::locate::unmounted::parse_fstab;
 use crate::storage::{Device, DeviceKind, DeviceNumber, Resource, Snapshot, mountinfo};
 use std::fs;
 use std::path::Path;
@@ -233,7 +234,7 @@ fn partitions(mounts: &[(&str, &str, &str, &str)]) -> Partitions {
     let (mounts, devices) = (mounts.into(), devices.into());
     Partitions {
         snapshot: Snapshot { mounts, devices, ..Snapshot::default() },
-        unmounted: Vec::new(),
+        configured: Vec::new(),
     }
 }
 
@@ -254,6 +255,20 @@ fn the_automatic_store_is_the_first_plain_and_writable_partition() {
         assert_eq!(choose(&[root, boot]), cause);
         assert_eq!(choose(&[root, boot, esp]), "/boot/efi on sda1");
     }
+}
+
+#[test]
+fn a_boot_partition_that_is_always_read_only_is_the_last_choice() {
+    let (root, boot) = (("9:0", "/", "ext4", "rw"), ("8:2", "/boot", "ext4", "ro"));
+    let choose = |mounts: &[_]| {
+        let mut partitions = partitions(mounts);
+        let spec = parse_fstab(b"/dev/sda2 /boot ext4 nodev,ro", "/boot").unwrap();
+        partitions.configured.push(("/boot".into(), spec));
+        Store::Directory(automatic(&partitions).unwrap()).to_string()
+    };
+    assert_eq!(choose(&[root, boot]), "/boot on sda2");
+    let firmware = ("8:1", "/boot/firmware", "vfat", "rw");
+    assert_eq!(choose(&[root, boot, firmware]), "/boot/firmware on sda1");
 }
 
 #[test]

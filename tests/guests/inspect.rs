@@ -194,7 +194,7 @@ fn a_full_place_is_left_clean_and_a_forged_report_is_refused() {
 
 #[test]
 #[ignore = "slow"]
-fn a_read_only_place_is_not_written() {
+fn a_place_that_was_remounted_read_only_is_not_written() {
     let mut guest = Guest::small().on_stack().start();
     guest.run(&format!("{FAT_BOOT}; mount -o remount,ro /boot; root_minimal"));
     let mut guest = next_boot_on_stack(&mut guest.hand_over(To::Stage, "poweroff"));
@@ -203,6 +203,25 @@ fn a_read_only_place_is_not_written() {
         &guest.run("pivotdown collect"),
         &["nowhere to store", "/boot: it is mounted read-only"],
     );
+}
+
+#[test]
+#[ignore = "slow"]
+fn the_report_has_a_place_on_proxmox_a_raspberry_pi_and_a_read_only_boot() {
+    // The first of Proxmox's two disks has failed.
+    let proxmox =
+        "mkdir -p /etc/kernel /dev/disk/by-uuid; ln -s /dev/vda /dev/disk/by-uuid/1A2B-3C4D
+         printf 'DEAD-0000\n1A2B-3C4D\n' >/etc/kernel/proxmox-boot-uuids";
+    let pi = "mkdir -p /boot/firmware; mount /dev/vda /boot/firmware";
+    let read_only = "echo '/dev/vda /boot vfat ro 0 0' >/etc/fstab; mount /boot";
+    for offer in [proxmox, pi, read_only] {
+        let mut guest = Guest::small().on_stack().start();
+        guest.run(&format!("mkfs.vfat -F 16 /dev/vda 65536; {offer}; root_minimal"));
+        let mut guest = next_boot_on_stack(&mut guest.hand_over(To::Stage, "poweroff"));
+        guest.run(&format!("fsck.vfat -n /dev/vda; {offer}; cp /proc/mounts /run/mounts"));
+        assert_eq!(guest.run("pivotdown collect"), "the previous poweroff was clean");
+        guest.run("cmp /proc/mounts /run/mounts");
+    }
 }
 
 #[test]

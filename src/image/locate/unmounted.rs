@@ -43,20 +43,22 @@ pub struct Unmounted {
 /// The boot directories that have a file system of their own, which is not mounted.
 pub fn list() -> Vec<Unmounted> {
     let mounts = mountinfo::read().unwrap_or_default();
-    let fstab = read_text(Path::new("/etc/fstab"));
     let find = |point: &'static str| {
         let here: Vec<_> = mounts.iter().filter(|mount| mount.point == Path::new(point)).collect();
         if here.iter().any(|mount| mount.fstype != "autofs") {
             return None;
         }
-        let unit = format!("{}.mount", point[1..].replace('/', "-"));
-        let from_unit =
-            |directory: &&str| parse_unit(&read_text(&Path::new(directory).join(&unit)));
-        let spec =
-            parse_fstab(&fstab, point).or_else(|| UNIT_DIRECTORIES.iter().find_map(from_unit))?;
-        Some(Unmounted { point, spec, is_automount: !here.is_empty() })
+        Some(Unmounted { point, spec: configured(point)?, is_automount: !here.is_empty() })
     };
     BOOT_DIRECTORIES.into_iter().filter_map(find).collect()
+}
+
+/// What /etc/fstab, or else a mount unit, says of `point`.
+pub fn configured(point: &str) -> Option<MountSpec> {
+    let unit = format!("{}.mount", point[1..].replace('/', "-"));
+    let from_unit = |directory: &&str| parse_unit(&read_text(&Path::new(directory).join(&unit)));
+    parse_fstab(&read_text(Path::new("/etc/fstab")), point)
+        .or_else(|| UNIT_DIRECTORIES.iter().find_map(from_unit))
 }
 
 pub fn parse_fstab(text: &[u8], point: &str) -> Option<MountSpec> {

@@ -1,5 +1,6 @@
 //! Where the report is kept between the shutdown and the next boot.
 
+mod boot_partitions;
 pub(super) mod efi;
 pub(super) mod file;
 pub(super) mod partition;
@@ -92,19 +93,24 @@ impl StoreLocation {
     }
 }
 
-/// A partition of its own comes before a `/boot` that is a directory of the root.
+/// The first boot partition that can be used. One that is read-only comes last.
 pub fn automatic(partitions: &Partitions) -> Result<Partition> {
-    let boot = Path::new("/boot");
-    let own = [boot, Path::new("/efi"), Path::new("/boot/efi")];
-    let own = own.into_iter().filter(|directory| partitions.has_own_filesystem(directory));
-    let mut causes = Vec::new();
-    for directory in own.chain((!partitions.has_own_filesystem(boot)).then_some(boot)) {
+    let [boot, efi, boot_efi, firmware] = boot_partitions::POINTS.map(Path::new);
+    let own = |point| partitions.has_own_filesystem(point).then_some(point);
+    let boot_on_root = own(boot).is_none().then_some(boot);
+    let usual = [own(boot), own(efi), own(boot_efi), boot_on_root, own(firmware)];
+    let points = partitions.configured.iter().map(|(point, _)| point.as_path());
+    let of_proxmox = points.filter(|point| point.starts_with(boot_partitions::PROXMOX_MOUNTS));
+
+    let (mut read_only, mut causes) = (None, Vec::new());
+    for directory in usual.into_iter().flatten().chain(of_proxmox) {
         match partitions.partition(directory) {
+            Ok(partition) if partition.is_read_only => read_only = read_only.or(Some(partition)),
             Ok(partition) => return Ok(partition),
             Err(cause) => causes.push(format!("{}: {cause:#}", show(directory))),
         }
     }
-    Err(anyhow!(causes.join("; ")))
+    read_only.ok_or_else(|| anyhow!(causes.join("; ")))
 }
 
 impl fmt::Display for Store {

@@ -1,9 +1,10 @@
 //! A directory on a plain partition, described so that it can be mounted after the teardown.
 
+use super::boot_partitions;
 use super::private_mount::PrivateMount;
 use crate::fs::mount::MountFlags;
 use crate::fs::sysfs::text_attribute;
-use crate::image::locate::unmounted::{self, MountSpec};
+use crate::image::locate::unmounted::MountSpec;
 use crate::storage::mountinfo::{self, Mount};
 use crate::storage::probe;
 use crate::storage::{Device, DeviceKind, DeviceNumber, Snapshot};
@@ -39,18 +40,20 @@ pub struct Partition {
     pub inside: OsString,
     /// The file system's number in the mount table; `None` if it was not mounted.
     filesystem: Option<DeviceNumber>,
+    /// The running system does not write to it.
+    #[serde(skip)]
+    pub is_read_only: bool,
 }
 
-/// The running system's storage, with the boot partitions that are not mounted.
+/// The running system's storage, and how its boot partitions are to be mounted, whether they are or not.
 pub struct Partitions {
     pub snapshot: Snapshot,
-    pub unmounted: Vec<(&'static str, MountSpec)>,
+    pub configured: Vec<(PathBuf, MountSpec)>,
 }
 
 impl Partitions {
     pub fn read() -> Result<Self> {
-        let unmounted = unmounted::list().into_iter().map(|it| (it.point, it.spec)).collect();
-        Ok(Self { snapshot: probe::storage()?, unmounted })
+        Ok(Self { snapshot: probe::storage()?, configured: boot_partitions::configured() })
     }
 
     pub fn has_own_filesystem(&self, directory: &Path) -> bool {
@@ -67,11 +70,21 @@ impl Partitions {
 
     /// How to mount the partition that `directory` is on, if it is not mounted.
     fn spec(&self, directory: &Path) -> Option<(&Path, &MountSpec)> {
-        let recipes = self.unmounted.iter().map(|(point, spec)| (Path::new(point), spec));
-        let (point, spec) =
-            recipes.filter(|found| directory.starts_with(found.0)).max_by_key(|found| found.0)?;
-        let deeper = self.mount_of(directory).filter(|mount| mount.point.as_path() > point);
-        deeper.is_none().then_some((point, spec))
+        let above = self.configured.iter().filter(|(point, _)| directory.starts_with(point));
+        let (point, spec) = above.max_by_key(|(point, _)| point)?;
+        let is_mounted = |mount: &Mount| {
+            mount.point > *point || mount.point == *point && mount.fstype != "autofs"
+        };
+        (!self.mount_of(directory).is_some_and(is_mounted)).then_some((point, spec))
+    }
+
+    /// A file system can also be read-only because of an error, or because somebody has remounted it
+    /// so. Only a boot partition that is always so is one that updates write to all the same.
+    fn is_configured_read_only(&self, mount: &Mount) -> bool {
+        let is_it = |(point, spec): &(PathBuf, MountSpec)| {
+            *point == mount.point && is_read_only(&spec.options)
+        };
+        self.configured.iter().any(is_it)
     }
 
     fn mount_of(&self, directory: &Path) -> Option<&Mount> {
@@ -100,7 +113,11 @@ impl Partitions {
             "it is on several devices"
         );
         let mut partition = self.on_device(directory, number, &mount.filesystem_options)?;
-        ensure!(!is_read_only(mount.options.as_bytes()), "it is mounted read-only");
+        ensure!(
+            !mount.filesystem_is_read_only() || self.is_configured_read_only(mount),
+            "it is mounted read-only"
+        );
+        partition.is_read_only |= is_read_only(mount.options.as_bytes());
         partition.fstype = Some(mount.fstype.clone());
         partition.filesystem = Some(mount.filesystem);
         partition.inside = mount.root.join(real.strip_prefix(&mount.point)?).into();
@@ -141,7 +158,9 @@ impl Partitions {
             "it is on {}, not on a plain partition",
             disk.resource_kind()
         );
-        ensure!(!is_read_only(options), "it is mounted read-only");
+        let ro = text_attribute(Path::new("/sys/class/block").join(&device.name).join("ro"));
+        ensure!(ro.as_deref() != Some("1"), "it is write-protected");
+        let is_read_only = is_read_only(options);
         let chooses_driver =
             |option: &&[u8]| DRIVER_OPTIONS.iter().any(|it| option.starts_with(it));
         let options = options.split(|&byte| byte == b',').filter(chooses_driver);
@@ -154,6 +173,7 @@ impl Partitions {
             options: options.map(escape).collect::<Vec<_>>().join(","),
             inside: OsString::new(),
             filesystem: None,
+            is_read_only,
         })
     }
 
