@@ -45,6 +45,7 @@ inits! {
     runit::Runit,
     dinit::Dinit,
     s6::S6,
+    finit::Finit,
     sysvinit::Sysvinit,
 }
 
@@ -128,6 +129,7 @@ mod tests {
             ("runit", "runit", false, false, Some("runit")),
             ("dinit", "init", false, false, Some("dinit")),
             ("s6-svscan", "s6-svscan", false, false, Some("s6")),
+            ("finit", "init", false, true, Some("finit")),
             ("tini", "init", false, true, None),
             ("", "", false, false, None),
         ];

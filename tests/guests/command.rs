@@ -34,6 +34,12 @@ fn each_other_init_takes_each_order() {
 
 #[test]
 #[ignore = "slow"]
+fn finit_takes_each_order() {
+    OPTIONS.into_iter().for_each(|(option, action)| ask(Init::Finit, option, action));
+}
+
+#[test]
+#[ignore = "slow"]
 fn each_other_init_takes_each_order_through_the_engine() {
     for init in OTHER_INITS {
         for (option, action) in OPTIONS {

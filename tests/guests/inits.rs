@@ -26,6 +26,8 @@ pub enum Init {
     OpenrcOnSysvinit,
     Openrc,
     Runit,
+    /// It has no engine.
+    Finit,
 }
 
 impl Init {
@@ -57,6 +59,11 @@ impl Init {
             Self::Runit => (
                 Some("runit-init"),
                 "rm /etc/runit/runsvdir/default/*; sed -i '/^exec env/i touch /run/booted' /etc/runit/2",
+                "/sbin/init",
+            ),
+            Self::Finit => (
+                Some("finit-sysv"),
+                "rm -rf /etc/finit.d/*; echo 'task [2] /usr/bin/touch /run/booted' >/etc/finit.conf",
                 "/sbin/init",
             ),
         };
