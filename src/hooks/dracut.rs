@@ -24,7 +24,7 @@ const BUILT_IN: [&str; 3] = ["20-multipath-shutdown.sh", "25-dm-shutdown.sh", "3
 
 /// Every image with mdadm has this hook. It is skipped unless mdmon runs, so that no shell is copied
 /// or started for it.
-const MDMON_TAKEOVER: &str = "30-mdmon-pre-shutdown.sh";
+pub const MDMON_TAKEOVER: &str = "30-mdmon-pre-shutdown.sh";
 
 /// Hooks are written for the inside of a function: they use `local` and `return`.
 const SOURCE_IT: &str = r#"pivotdown_hook=$1 final=$2

@@ -20,7 +20,7 @@ mod systemd;
 pub use catalog::PACKAGED_MODULES;
 pub use condition::{Condition, Moment};
 pub use shipped::SHIPPED;
-pub use stage::{Hook, before_shell, find, prepare, run};
+pub use stage::{Hook, before_shell, find, prepare, run, run_in_turn};
 pub use systemd::run_system_shutdown;
 
 use serde::Serialize;

@@ -38,6 +38,7 @@ enum Kind {
 }
 
 /// The hooks of `phase` in the shutdown root at `root`, in order. Refused ones are logged and left out.
+/// One that is there only in case ours does not run is among them: see [`run_in_turn`].
 pub fn find(root: &Path, phase: Phase) -> Vec<Hook> {
     let root = Tree::at(root);
     let hook = |name, kind, path: &Path| Hook { phase, name, kind, path: root.join(path) };
@@ -66,10 +67,9 @@ pub fn find(root: &Path, phase: Phase) -> Vec<Hook> {
 }
 
 fn dracut_hooks(root: &Tree, phase: Phase) -> Vec<(String, PathBuf, Result<(), Obstacle>)> {
-    let has_mdmon = root.exists(Path::new(MODULES).join("mdmon"));
     let judge = |(name, path): (_, PathBuf)| {
         let name = show(name);
-        let verdict = dracut::check_name(&name, root, has_mdmon);
+        let verdict = dracut::check_name(&name, root, false);
         (name, path.clone(), verdict.and_then(|()| dracut::check_file(root, &path)))
     };
     dracut::find(root, phase).into_iter().map(judge).collect()
@@ -93,6 +93,17 @@ pub fn run(
     run
 }
 
+/// Calls `run` for each of a phase's hooks that is still needed when its turn comes.
+pub fn run_in_turn(hooks: &[Hook], run: impl Fn(&Hook) -> HookRun) -> Vec<HookRun> {
+    let mut runs = Vec::new();
+    for hook in hooks {
+        if hook.is_needed_after(&runs) {
+            runs.push(run(hook));
+        }
+    }
+    runs
+}
+
 /// Runs the hooks of the `shell` phase, which take a splash screen off the console.
 pub fn before_shell(options: &Options, heartbeat: &dyn Fn()) {
     for hook in find(Path::new("/"), Phase::Shell) {
@@ -101,6 +112,16 @@ pub fn before_shell(options: &Options, heartbeat: &dyn Fn()) {
 }
 
 impl Hook {
+    /// Whether it has work left, given the runs of its phase so far. dracut's takeover has none once
+    /// our `mdmon` module has done that, or has hung in it.
+    fn is_needed_after(&self, runs: &[HookRun]) -> bool {
+        let has_taken_over = |run: &HookRun| {
+            run.name.ends_with("-mdmon")
+                && matches!(run.result, HookResult::Succeeded | HookResult::TimedOut)
+        };
+        self.name != dracut::MDMON_TAKEOVER || !runs.iter().any(has_taken_over)
+    }
+
     /// The `if-exists` and `if-running` of a module.
     pub fn conditions(&self) -> &[Condition] {
         match &self.kind {
@@ -215,7 +236,9 @@ mod tests {
     fn dracuts_takeover_runs_only_for_an_mdmon_that_nothing_else_takes_over() {
         let root = Fixture::new();
         let names = || {
-            find(root.root(), Phase::PreShutdown).into_iter().map(|it| it.name).collect::<Vec<_>>()
+            let run = |hook: &Hook| run(hook, Action::Halt, false, &Options::default(), &|| ());
+            let runs = run_in_turn(&find(root.root(), Phase::PreShutdown), run);
+            Vec::from_iter(runs.into_iter().map(|it| it.name))
         };
         root.put("/lib/dracut/hooks/pre-shutdown/30-mdmon-pre-shutdown.sh", ":");
         assert!(names().is_empty());
@@ -223,5 +246,11 @@ mod tests {
         assert_eq!(names(), ["30-mdmon-pre-shutdown.sh"]);
         root.module("/pivotdown/modules/mdmon", "phase = pre-shutdown\norder = 30");
         assert_eq!(names(), ["30-mdmon"]);
+        for broken in ["#!/no/such/shell\n", "#!/bin/sh\nexit 126\n"] {
+            root.put("/pivotdown/modules/mdmon/run", broken);
+            assert_eq!(names(), ["30-mdmon", "30-mdmon-pre-shutdown.sh"]);
+        }
+        root.put("/pivotdown/modules/mdmon/manifest", "nonsense");
+        assert_eq!(names(), ["30-mdmon-pre-shutdown.sh"]);
     }
 }

@@ -76,7 +76,7 @@ impl Stage<'_> {
     }
 
     fn run_each(&self, phase: Phase) -> Vec<HookRun> {
-        self.find(phase).iter().map(|hook| self.run(hook, false)).collect()
+        hooks::run_in_turn(&self.find(phase), |hook| self.run(hook, false))
     }
 
     /// Returns whether everything is released, and each hook's last run.
