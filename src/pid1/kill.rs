@@ -1,6 +1,7 @@
 //! The engine's final SIGTERM and SIGKILL for all remaining processes.
 
 use crate::deadline;
+use crate::fs::cgroup;
 use crate::storage::Snapshot;
 use crate::storage::probe::processes::{self, Status};
 use crate::tolerate::Tolerate;
@@ -29,7 +30,7 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
         statuses.retain(|status| !left_alone.contains(&status.pid));
         statuses
     };
-    let started = Instant::now();
+    let (started, mut signalled) = (Instant::now(), HashSet::new());
     // A process may start helpers in order to exit cleanly. They get their SIGTERM only in the next
     // pass, once that process is gone.
     for pass in 0_u64.. {
@@ -37,7 +38,7 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
         if waiting.is_empty() {
             return pass > 0;
         }
-        for target in &waiting {
+        for target in waiting.iter().filter(|target| signalled.insert(target.pid)) {
             signal(target, Signal::SIGTERM);
             // An interactive shell ignores SIGTERM.
             if target.has_terminal {
@@ -45,7 +46,12 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
             }
         }
         send(EVERYONE, Signal::SIGCONT);
-        wait(&mut waiting, started, grace, heartbeat);
+        // A paused container cannot act on SIGTERM. It is not thawed, since it may have been
+        // checkpointed and be running elsewhere. One of the others could still thaw it.
+        if waiting.iter().all(is_paused) {
+            break;
+        }
+        wait(&mut waiting, |it| is_gone(it) || is_paused(it), started, grace, heartbeat);
         if started.elapsed() >= grace {
             break;
         }
@@ -58,14 +64,14 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
     if !remaining.is_empty() {
         log::warn!("killed {}", names(&remaining));
     }
-    wait(&mut remaining, Instant::now(), deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
+    wait(&mut remaining, is_gone, Instant::now(), deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
     true
 }
 
 /// SIGKILL at once, and a short wait for them to let go of their memory.
 pub fn kill_now(mut targets: Vec<Status>, heartbeat: &dyn Fn()) {
     targets.iter().for_each(|target| signal(target, Signal::SIGKILL));
-    wait(&mut targets, Instant::now(), deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
+    wait(&mut targets, is_gone, Instant::now(), deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
 }
 
 fn signal(target: &Status, signal: Signal) {
@@ -80,17 +86,29 @@ fn send(pid: Pid, signal: Signal) {
     }
 }
 
-fn wait(waiting: &mut Vec<Status>, started: Instant, limit: Duration, heartbeat: &dyn Fn()) {
-    let is_gone =
-        |it: &Status| kill(Pid::from_raw(it.pid), None).is_err() || Status::read(it.pid).is_none();
+fn is_gone(status: &Status) -> bool {
+    kill(Pid::from_raw(status.pid), None).is_err() || Status::read(status.pid).is_none()
+}
+
+fn is_paused(status: &Status) -> bool {
+    cgroup::of(status.pid).is_some_and(|directory| cgroup::is_frozen(&directory))
+}
+
+fn wait(
+    waiting: &mut Vec<Status>,
+    is_done: fn(&Status) -> bool,
+    started: Instant,
+    limit: Duration,
+    heartbeat: &dyn Fn(),
+) {
     let mut next_notice = FIRST_NOTICE;
     loop {
         let waited = started.elapsed();
         let is_notice_due = waited >= next_notice;
         if is_notice_due {
-            waiting.retain(|status| !is_gone(status));
+            waiting.retain(|status| !is_done(status));
         }
-        while waiting.last().is_some_and(is_gone) {
+        while waiting.last().is_some_and(is_done) {
             waiting.pop();
         }
         if waiting.is_empty() || waited >= limit {

@@ -1,6 +1,7 @@
 //! Reads from `/proc` what each process holds, and whether it serves storage.
 
 use super::device_at;
+use crate::fs::cgroup;
 use crate::fs::paths::{SENDSIGS_OMIT, SENDSIGS_OMIT_DIRECTORY};
 use crate::fs::sysfs::{attribute, names_in, text_attribute};
 use crate::storage::mount_tree::MountTree;
@@ -191,7 +192,7 @@ struct Inspector<'a> {
     own_namespace: Option<PathBuf>,
     namespaces: HashMap<PathBuf, BTreeSet<DeviceNumber>>,
     omitted: HashSet<i32>,
-    surviving_cgroups: HashMap<Vec<u8>, bool>,
+    surviving_cgroups: HashMap<PathBuf, bool>,
 }
 
 impl<'a> Inspector<'a> {
@@ -215,7 +216,7 @@ impl<'a> Inspector<'a> {
             Process { pid: status.pid, name: status.name.clone(), ..Process::default() };
         process.spared = self.omitted.contains(&status.pid)
             || self.is_marked(status.pid)
-            || self.is_in_surviving_cgroup(&directory);
+            || self.is_in_surviving_cgroup(status.pid);
         let is_its_nbd = |kind: &DeviceKind| *kind == DeviceKind::Nbd { server: Some(status.pid) };
         let is_nbd_client = || self.snapshot.devices.iter().any(|device| is_its_nbd(&device.kind));
         process.role = role_by_name(status).or_else(|| is_nbd_client().then_some(DaemonRole::Nbd));
@@ -291,18 +292,10 @@ impl<'a> Inspector<'a> {
     }
 
     /// systemd marks the cgroup of a unit that has `SurviveFinalKillSignal=`.
-    fn is_in_surviving_cgroup(&mut self, directory: &Path) -> bool {
-        let cgroups = attribute(directory.join("cgroup")).unwrap_or_default();
-        let Some(cgroup) =
-            cgroups.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"0::/"))
-        else {
-            return false;
-        };
-        *self.surviving_cgroups.entry(cgroup.to_vec()).or_insert_with(|| {
-            let mark = xattr::get(
-                &Path::new("/sys/fs/cgroup").join(OsStr::from_bytes(cgroup)),
-                c"user.survive_final_kill_signal",
-            );
+    fn is_in_surviving_cgroup(&mut self, pid: i32) -> bool {
+        let Some(directory) = cgroup::of(pid) else { return false };
+        *self.surviving_cgroups.entry(directory).or_insert_with_key(|directory| {
+            let mark = xattr::get(directory, c"user.survive_final_kill_signal");
             matches!(mark.as_deref(), Some(b"1" | b"yes" | b"true" | b"on"))
         })
     }

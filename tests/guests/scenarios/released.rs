@@ -107,6 +107,16 @@ scenarios! {
     #[ignore = "slow"]
     cache_in_ram: Scenario { options: "rd.shutdown.timeout.umount=10", ..ON_STACK };
 
+    #[ignore = "slow"]
+    containers: Scenario {
+        options: "rd.shutdown.timeout.kill=60",
+        conduct: |ending| {
+            ends_within(ending, 30.0);
+            releases_everything(ending);
+        },
+        ..ON_STACK
+    };
+
     impostors: Scenario {
         options: "rd.shutdown.timeout.umount=20",
         conduct: |ending| {
