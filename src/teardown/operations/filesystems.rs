@@ -76,6 +76,13 @@ pub fn remount_read_only(point: &Path, fstype: &str, if_busy: IfBusy) -> Outcome
         }
         // A frozen file system has everything on its disk, and takes no more.
         (Err(Errno::EBUSY), Some(root)) if if_busy == IfBusy::Freeze => {
+            // But the worker of btrfs's `discard=async` goes on, and would leave an array dirty.
+            if fstype == "btrfs" {
+                let remount = |point: &Path| {
+                    mount::remount(point, MountFlags::empty(), "nodiscard").map_err(errno_of)
+                };
+                with_short_path(point, remount).tolerate("stop btrfs from discarding");
+            }
             ioctl::fifreeze(root).map_err(|_| Failure::Busy)
         }
         (Err(Errno::EBUSY), _) if if_busy == IfBusy::Succeed => Ok(()),

@@ -49,6 +49,16 @@ scenarios! {
         ..ON_STACK
     };
 
+    #[ignore = "slow"]
+    held_btrfs: Scenario {
+        conduct: |ending| {
+            says(ending, &["left mount /oldroot/mnt/held:", "data is safe"]);
+            says(ending, &["the disk was left alone"]);
+        },
+        kernel_lines: &[],
+        ..ON_STACK
+    };
+
     held_array_on_loops: HELD_ARRAY_ON_LOOPS;
 
     #[ignore = "slow"]
