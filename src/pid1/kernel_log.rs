@@ -1,32 +1,65 @@
-//! Reads the kernel's last lines from /dev/kmsg, for the report of an unclean shutdown.
+//! Reads /dev/kmsg: the kernel's last lines for the report, and the writes that it has given up on.
 
 use crate::text::escape;
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::OpenOptionsExt;
 
 const MAX_LINES: usize = 20;
 /// A driver that logs without end must not keep us reading.
 const MAX_RECORDS: usize = 200_000;
 
-pub fn last_lines() -> Vec<String> {
-    let kmsg = File::options().read(true).custom_flags(libc::O_NONBLOCK).open("/dev/kmsg");
-    let Ok(mut kmsg) = kmsg else { return Vec::new() };
-    let (mut records, mut buffer) = (VecDeque::new(), [0; 8192]);
-    for _ in 0..MAX_RECORDS {
-        // Each read(2) gives one record. EPIPE says that some were overwritten meanwhile.
-        match kmsg.read(&mut buffer) {
-            Ok(length @ 1..) if is_kernels(&buffer[..length]) => {
-                records.drain(..records.len().saturating_sub(MAX_LINES - 1));
-                records.push_back(buffer[..length].to_vec());
-            }
-            Ok(1..) => {}
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-            _ => break,
-        }
+/// What fs/buffer.c, ext4, jbd2, iomap, XFS and btrfs log of a failed write. The block layer's own
+/// errors are left out: an array may have made up for those.
+const LOST_WRITES: [&str; 6] = [
+    "sync page write",
+    "Buffer I/O error on device",
+    "Aborting journal on device",
+    "writeback error on inode",
+    "log I/O error",
+    "errno=-5 IO failure",
+];
+
+/// What the kernel logs from now on.
+pub struct NewLines(Option<File>);
+
+impl NewLines {
+    pub fn from_now() -> Self {
+        Self(open().and_then(|mut kmsg| kmsg.seek(SeekFrom::End(0)).ok().map(|_| kmsg)))
     }
-    records.iter().filter_map(|record| as_line(record)).collect()
+
+    /// A file system that was unmounted lazily has no path to be synced by, and sync(2) returns no
+    /// error. So only the log tells that its data did not reach the disk.
+    pub fn first_lost_write(&self) -> Option<String> {
+        let mut lines = records(self.0.as_ref()?).filter_map(|record| as_line(&record));
+        lines.find(|line| LOST_WRITES.iter().any(|sign| line.contains(sign)))
+    }
+}
+
+pub fn last_lines() -> Vec<String> {
+    let mut last = VecDeque::new();
+    for record in open().iter().flat_map(records) {
+        last.drain(..last.len().saturating_sub(MAX_LINES - 1));
+        last.push_back(record);
+    }
+    last.iter().filter_map(|record| as_line(record)).collect()
+}
+
+fn open() -> Option<File> {
+    File::options().read(true).custom_flags(libc::O_NONBLOCK).open("/dev/kmsg").ok()
+}
+
+/// The kernel's own, up to the newest.
+fn records(mut kmsg: &File) -> impl Iterator<Item = Vec<u8>> {
+    let mut buffer = [0; 8192];
+    // Each read(2) gives one record. EPIPE says that some were overwritten meanwhile.
+    let read = move || match kmsg.read(&mut buffer) {
+        Ok(length @ 1..) => Some(buffer[..length].to_vec()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Some(Vec::new()),
+        _ => None,
+    };
+    std::iter::from_fn(read).take(MAX_RECORDS).filter(|record| is_kernels(record))
 }
 
 /// Its facility is 0, so its first number is below 8. User space cannot log with that facility.

@@ -21,6 +21,7 @@ pub struct ReportBuilder {
     started: Instant,
     /// By [`since_boot`].
     phase_started: Duration,
+    kernel_lines: kernel_log::NewLines,
 }
 
 impl ReportBuilder {
@@ -33,7 +34,8 @@ impl ReportBuilder {
             fs::read(ENGINE_STATE).ok().and_then(|text| serde_json::from_slice(&text).ok());
         let (report, saved) =
             handed.unwrap_or_else(|| (Report::new(channel.action()), SavedState::default()));
-        let mut builder = Self { report, started, phase_started: since_boot() };
+        let kernel_lines = kernel_log::NewLines::from_now();
+        let mut builder = Self { report, started, phase_started: since_boot(), kernel_lines };
         if channel.is_second_try {
             builder
                 .report
@@ -55,7 +57,7 @@ impl ReportBuilder {
     }
 
     pub fn hand_over(mut self, mut teardown: Teardown<Kernel>) {
-        teardown.fill_in(&mut self.report);
+        self.fill_in(&mut teardown);
         if let Ok(text) = serde_json::to_vec(&(self.report, teardown.save())) {
             fs::create_dir_all(RUNTIME_DIRECTORY)
                 .and_then(|()| fs::write(ENGINE_STATE, text))
@@ -72,7 +74,7 @@ impl ReportBuilder {
         options: &Options,
         channel: &Channel,
     ) {
-        teardown.fill_in(&mut self.report);
+        self.fill_in(teardown);
         self.report.action = channel.action();
         if live_update::is_under_way(channel.action()) {
             log::warn!("{}", live_update::STORES_ARE_LOST);
@@ -104,6 +106,13 @@ impl ReportBuilder {
             self.end_phase("wipe");
         }
         report::save(&self.report, options, &|| channel.heartbeat());
+    }
+
+    fn fill_in(&mut self, teardown: &mut Teardown<Kernel>) {
+        if let Some(line) = self.kernel_lines.first_lost_write() {
+            teardown.note_lost_write(&line);
+        }
+        teardown.fill_in(&mut self.report);
     }
 
     fn add_first_problem(&mut self, problem: &str) {

@@ -173,6 +173,11 @@ impl<M: Machine> Teardown<M> {
         !self.outcomes.lost().is_empty()
     }
 
+    /// For a failed write that only this `line` of the kernel's log tells of.
+    pub fn note_lost_write(&mut self, line: &str) {
+        self.outcomes.on_lost_write(line);
+    }
+
     /// What the next teardown of this shutdown should know.
     pub fn save(mut self) -> SavedState {
         self.forget_attempts();

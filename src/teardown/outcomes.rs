@@ -58,6 +58,14 @@ impl Outcomes {
         }
     }
 
+    /// The kernel has logged `line`. It adds nothing if a step has reported a loss already.
+    pub fn on_lost_write(&mut self, line: &str) {
+        if self.lost.is_empty() {
+            self.lost.insert(ResourceKey::AllFilesystems);
+            self.add_problem(format!("a write failed, and data may be lost: {line}"));
+        }
+    }
+
     pub fn on_timed_out(&mut self, job: &Job, silence: Duration) {
         let cause = format!("no answer for {} s", silence.as_secs());
         self.ends.insert(job.step_key(), Err(Failure::Other(cause)));

@@ -11,6 +11,13 @@ const STUCK: Scenario =
 const ROOT_HELD: Scenario =
     Scenario { kernel_lines: &["(vdd): unmounting", "md0 stopped"], ..STUCK };
 
+const DETACHED_FAILING: Scenario = Scenario {
+    script: Some("detached_failing"),
+    accident: |guest| guest.pull_disk("vdd"),
+    conduct: |ending| says(ending, &["released everything", "but data may be lost"]),
+    ..STUCK
+};
+
 /// The file systems on the healthy `devices` are unmounted or read-only before any wait runs out.
 #[track_caller]
 fn saves_first(ending: &Ending, devices: &[&str]) {
@@ -129,6 +136,12 @@ scenarios! {
         },
         ..STUCK
     };
+
+    #[ignore = "slow"]
+    detached_failing_loop_host: DETACHED_FAILING;
+
+    #[ignore = "slow"]
+    detached_failing_vfat: Scenario { variables: "fstype=vfat", ..DETACHED_FAILING };
 
     #[ignore = "slow"]
     pulled_medium: Scenario {
