@@ -45,7 +45,6 @@ fn setup() -> Setup {
 pub fn run(machine: &Machine, contender: Contender, limit: Duration) -> Outcome {
     let call = |lines: Vec<String>| format!(". /run/soak.sh\n{}", lines.join("\n"));
     let mut guest = setup().start();
-    guest.set_timeout(Duration::from_secs(180));
     for (disk, transport) in machine.used_disks().iter().enumerate() {
         let bus = match transport {
             Transport::Scsi => Bus::Scsi,
@@ -84,7 +83,6 @@ pub fn run(machine: &Machine, contender: Contender, limit: Duration) -> Outcome 
     let has_key_in_ram = machine.layers.contains(&Layer::Luks) && ending.any_key_in_ram();
 
     let mut second = ending.inspect_with(&setup());
-    second.set_timeout(Duration::from_secs(180));
     let findings = second.run(&call(script::verify(machine)));
     let damage = findings.lines().filter_map(|line| line.strip_prefix("fault: "));
     let damage = damage.map(String::from).collect();

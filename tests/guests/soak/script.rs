@@ -139,7 +139,9 @@ pub fn trouble(machine: &Machine) -> Vec<String> {
 /// For a second guest: assembles everything without force, and prints a `fault:` line for each loss.
 pub fn verify(machine: &Machine) -> Vec<String> {
     let disk = |(disk, letter)| format!("name_device {} /dev/vd{letter}", device_name(0, disk));
-    let mut lines: Vec<String> = (0..machine.width(0)).zip('c'..).map(disk).collect();
+    // dm-integrity computes its tags in the background, and would starve the tools under emulation.
+    let mut lines = vec!["sh -c 'renice -n -20 $PPID' >/dev/null".to_owned()];
+    lines.extend((0..machine.width(0)).zip('c'..).map(disk));
     lines.extend(layer_calls(machine, "open").into_iter().map(|call| format!("{call} || true")));
     if let Volume::Filesystem(fstype) = machine.volume {
         lines.push(format!("check_volume {fstype} {}", top(machine)));
