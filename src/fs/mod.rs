@@ -10,6 +10,7 @@ pub mod init_on_free;
 pub mod mount;
 pub mod paths;
 mod resolve;
+pub mod selinux;
 pub mod sysfs;
 mod temporary;
 mod tree;

@@ -10,6 +10,8 @@ pub const STAGE: &str = "/run/initramfs/shutdown";
 pub const RUNTIME_CMDLINE_DIRECTORY: &str = "/run/initramfs/cmdline.d";
 /// Where the old root is after the pivot.
 pub const OLD_ROOT: &str = "/oldroot";
+/// Under SELinux, a second copy of the stage in the shutdown root: see `fs::selinux`.
+pub const STAGE_AS_SERVICE: &str = "/pivotdown/shutdown";
 /// The kernel's Live Update Orchestrator, which carries descriptors over a kexec.
 pub const LIVE_UPDATE_DEVICE: &str = "/dev/liveupdate";
 pub const OWN_EXECUTABLE: &str = "/proc/self/exe";
@@ -22,6 +24,9 @@ pub const RUNTIME_DIRECTORY: &str = "/run/pivotdown";
 pub const ENGINE_STATE: &str = "/run/pivotdown/engine.json";
 /// The engine's verb, for an init that can pass it no argument.
 pub const VERB: &str = "/run/pivotdown/verb";
+/// Under SELinux, the copy of the engine that the init executes, and a link to the original.
+pub const ENGINE_AS_INIT: &str = "/run/pivotdown/engine-as-init";
+pub const ENGINE_AS_SERVICE: &str = "/run/pivotdown/engine-as-service";
 /// The deadline of the shutdown that is under way.
 pub const DEADLINE: &str = "/run/pivotdown/deadline.json";
 /// Locked while a request or its deadline is recorded.

@@ -8,7 +8,7 @@ mod stopping;
 mod systemctl;
 
 use super::common::control;
-use super::common::handover::bind_over;
+use super::common::handover::bind_engine_over;
 use super::common::package::{self, with_executable};
 use super::interface::{Init, Request, StopLimits};
 use super::process_1::Process1;
@@ -17,13 +17,13 @@ use super::shutdown_kind::ShutdownKind;
 use crate::action::Action;
 use crate::fs::Tree;
 use crate::fs::mount::{self, UnmountFlags};
-use crate::fs::paths::{OWN_EXECUTABLE, SHUTDOWN_ROOT, SYSTEMD_RUNTIME_UNITS};
+use crate::fs::paths::{SHUTDOWN_ROOT, SYSTEMD_RUNTIME_UNITS};
 use crate::shutdown_root;
 use crate::storage::mountinfo;
 use crate::text::show;
 use anyhow::{Context, Result};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use systemctl::{COLLECT, CONFLICTS, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
 
@@ -179,7 +179,7 @@ impl Init for Systemd {
 
     fn hand_over(&self) -> Result<()> {
         undo_hand_over()?;
-        bind_over(&systemd_shutdown()?, Path::new(OWN_EXECUTABLE))
+        bind_engine_over(&systemd_shutdown()?)
     }
 }
 

@@ -75,6 +75,7 @@ fn shut_down(invocation: &Invocation) -> ! {
         log::error!("cannot run systemd-shutdown: {error:#}");
         prepare::signals_and_crash_handler(action);
     }
+    prepare::leave_init_domain(invocation);
     if is_ordinary_engine {
         prepare::run_from_memory(&invocation.arguments);
     }

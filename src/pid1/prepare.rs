@@ -1,16 +1,23 @@
 //! Makes this process and the kernel fit for a teardown.
 
+use super::invocation::{Invocation, Role};
 use crate::action::Action;
+use crate::fs::file_id;
 use crate::fs::mount::{self, MountFlags, UnmountFlags};
-use crate::fs::paths::{BINFMT_MISC_MOUNT_POINT, OLD_ROOT, OWN_EXECUTABLE};
+use crate::fs::paths::{
+    BINFMT_MISC_MOUNT_POINT, ENGINE_AS_INIT, ENGINE_AS_SERVICE, OLD_ROOT, OWN_EXECUTABLE,
+    STAGE_AS_SERVICE,
+};
 use crate::fs::sysfs::{names_in, try_set};
 use crate::sys::{crash, process};
 use crate::tolerate::Tolerate;
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{self, Pid};
+use std::convert::Infallible;
 use std::ffi::{CString, OsString};
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -65,6 +72,23 @@ pub fn api_mounts() {
     }
 }
 
+/// Under SELinux, executes the copy of this program that runs as a service: see `fs::selinux`.
+pub fn leave_init_domain(invocation: &Invocation) {
+    let (copy, is_as_init) = match invocation.role {
+        Role::Engine => (ENGINE_AS_SERVICE, is_running(ENGINE_AS_INIT)),
+        Role::Stage => (STAGE_AS_SERVICE, is_running("/shutdown")),
+    };
+    if is_as_init && Path::new(copy).exists() {
+        unshare(CloneFlags::CLONE_FS).tolerate("stop sharing the root with kernel threads");
+        let Err(error) = File::open(copy).and_then(|it| execute(it, &invocation.arguments));
+        log::warn!("staying in the init's SELinux domain: cannot run {copy}: {error}");
+    }
+}
+
+fn is_running(path: &str) -> bool {
+    file_id(path).is_some_and(|id| Some(id) == file_id(OWN_EXECUTABLE))
+}
+
 /// Executes a copy of this program in a memfd. The file would keep its file system busy. If an
 /// upgrade has unlinked it, the kernel would refuse a read-only remount too.
 pub fn run_from_memory(arguments: &[OsString]) {
@@ -77,13 +101,17 @@ pub fn run_from_memory(arguments: &[OsString]) {
         io::copy(&mut File::open(own)?, &mut copy)?;
         Ok(copy)
     };
-    let Some(copy) = copy().tolerate("copy the executable into memory") else { return };
+    copy().and_then(|copy| execute(copy, arguments)).tolerate("execute a copy in memory");
+}
+
+/// With our arguments and environment. Returns only if it fails.
+fn execute(program: File, arguments: &[OsString]) -> io::Result<Infallible> {
     let text = |bytes: &[u8]| CString::new(bytes).ok();
     let arguments: Vec<_> = arguments.iter().filter_map(|word| text(word.as_bytes())).collect();
     let environment: Vec<_> = env::vars_os()
         .filter_map(|(name, value)| text(&[name.as_bytes(), value.as_bytes()].join(&b'=')))
         .collect();
-    unistd::fexecve(copy, &arguments, &environment).tolerate("execute the copy in memory");
+    Ok(unistd::fexecve(program, &arguments, &environment)?)
 }
 
 pub fn for_teardown() {

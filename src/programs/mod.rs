@@ -26,7 +26,7 @@ pub const SHELL: &str = "/bin/sh";
 
 /// A symlink to the private libraries. It is so short because two paths below it must fit where the
 /// loader's path was, which can be as little as 15 bytes.
-const LIBRARY_LINK: &str = "/.pd";
+pub const LIBRARY_LINK: &str = "/.pd";
 
 /// The executable that `name` is, or that a search of the usual directories finds.
 pub fn find_program(tree: &Tree, name: &Path) -> Option<PathBuf> {

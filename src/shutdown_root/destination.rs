@@ -5,7 +5,7 @@ use super::request::{Request, Source};
 use super::tmpfs::Tmpfs;
 use super::{errno_of, hooks, key_files, merge, selinux, stage_file, template};
 use crate::fs::directory::{Directory, Missing, split};
-use crate::fs::paths::SHUTDOWN_ROOT;
+use crate::fs::paths::{SHUTDOWN_ROOT, STAGE_AS_SERVICE};
 use crate::fs::{Lock, Tree, sysfs};
 use crate::image::{Image, Selection};
 use crate::options::{self, CONFIGURATION, DROP_IN_DIRECTORY, Options};
@@ -27,7 +27,7 @@ use std::path::{Path, PathBuf};
 const STAGING: &str = ".pivotdown-build";
 const TREE: &str = "tree";
 const LINKS: &str = "links";
-/// Holds `shutdown` under its own name, which decides its SELinux label, until the rest is in place.
+/// Holds `shutdown` until the rest is in place.
 const HELD_BACK: &str = "last";
 
 const MOUNT_POINTS: [&str; 6] = ["dev", "oldroot", "proc", "run", "sys", "tmp"];
@@ -192,6 +192,9 @@ impl Destination {
         copier()
             .add_self(&Path::new("/").join(stage_file::NAME))
             .context("cannot add the stage")?;
+        if self.tmpfs.is_some() && crate::fs::selinux::is_enabled() {
+            copier().add_self(Path::new(STAGE_AS_SERVICE)).context("cannot add the stage")?;
+        }
         Ok(fs::rename(
             path.join(stage_file::NAME),
             self.in_staging(HELD_BACK).join(stage_file::NAME),
@@ -204,8 +207,7 @@ impl Destination {
         let staging = self.directory.child(STAGING.as_bytes())?;
         [TREE, LINKS].iter().try_for_each(|name| staging.remove_tree(name.as_bytes()))?;
         if self.tmpfs.is_some() {
-            selinux::label(&self.path);
-            selinux::label(&held_back);
+            selinux::label(&self.path, &held_back);
         }
         stage_file::publish(&self.path, &held_back.join(stage_file::NAME))?;
         self.directory.remove_tree(STAGING.as_bytes())

@@ -17,6 +17,17 @@ pub fn get(path: &Path, name: &CStr) -> Option<Vec<u8>> {
     Some(value.get(..usize::try_from(length.ok()?).ok()?)?.to_vec())
 }
 
+/// lsetxattr(2)
+pub fn set(path: &Path, name: &CStr, value: &[u8]) -> nix::Result<()> {
+    let result = path.with_nix_path(|path| {
+        // SAFETY: both strings end in NUL, and the kernel reads `value.len()` bytes of `value`.
+        unsafe {
+            libc::lsetxattr(path.as_ptr(), name.as_ptr(), value.as_ptr().cast(), value.len(), 0)
+        }
+    })?;
+    nix::errno::Errno::result(result).map(drop)
+}
+
 /// Whether `path` itself has a POSIX access control list.
 pub fn has_acl(path: &Path) -> bool {
     let size = path.with_nix_path(|path| {

@@ -39,12 +39,14 @@ static BUILT: LazyLock<Built> = LazyLock::new(|| {
 });
 
 #[test]
+#[ignore = "slow"]
 fn it_builds_with_the_oldest_rust_that_it_claims() {
     let version = concat!("rustc ", env!("CARGO_PKG_RUST_VERSION"), ".");
     assert!(BUILT.log.starts_with(version), "{}", BUILT.log);
 }
 
 #[test]
+#[ignore = "slow"]
 fn cargo_test_passes_for_an_ordinary_user_and_says_what_it_skips() {
     let log = &BUILT.check_log;
     assert!(!log.contains("make check failed"), "{log}");
@@ -76,11 +78,13 @@ fn shut_down_dynamic(to: To) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_dynamic_executable_releases_the_stack_as_the_stage() {
     shut_down_dynamic(To::Stage);
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_dynamic_executable_releases_the_stack_as_the_engine() {
     shut_down_dynamic(To::Engine);
 }

@@ -1,6 +1,6 @@
 //! The packages, and `cargo install`, on stock Debian.
 
-use crate::harness::{Action, Ending, Guest, Root, System, executable, output_of, recipe, shown};
+use crate::harness::{Action, Ending, Guest, Root, System, output_of, package, recipe, shown};
 use crate::install::await_dracut;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,14 +11,6 @@ const RELEASED: &str = "pivotdown: released everything";
 const BY_SYSTEMD: &str = "systemd-shutdown[1]: ";
 const BY_DRACUT: &str = "dracut: Disassembling device-mapper devices";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-fn package(format: &str, revision: &str) -> Vec<u8> {
-    let directory = tempfile::tempdir().unwrap();
-    let mut script = Command::new(Path::new(CHECKOUT).join("scripts/package"));
-    script.args([format, "--revision", revision]).env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
-    script.arg("--executable").arg(executable()).arg("--out").arg(directory.path());
-    fs::read(output_of(&mut script)).unwrap()
-}
 
 fn stock() -> Guest {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();

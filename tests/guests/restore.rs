@@ -167,7 +167,7 @@ fn selinux_labels_the_tree_and_an_error_does_not_cancel_the_pivot() {
     let types = "cd /run/initramfs; stat -c %C etc/passwd usr/bin shutdown | cut -d : -f 3";
     guest.run("pivotdown restore --minimal");
     let labelled = guest.run(types);
-    let on_the_host = "matchpathcon -n /etc/passwd /usr/bin; matchpathcon -n -m file /shutdown";
+    let on_the_host = "matchpathcon -n /etc/passwd /usr/bin /usr/lib/systemd/systemd-shutdown";
     assert_eq!(labelled, guest.run(&format!("{{ {on_the_host}; }} | cut -d : -f 3")));
 
     let said = guest.run(

@@ -20,6 +20,8 @@ pub enum System {
     Debian12,
     /// Debian 13 with initramfs-tools.
     InitramfsTools,
+    /// Debian 13 with an SELinux policy, for `security=selinux`.
+    Selinux,
 }
 
 impl System {
@@ -29,6 +31,7 @@ impl System {
             Self::Debian13 => "system@13",
             Self::Debian12 => "system@12",
             Self::InitramfsTools => "initramfs-tools",
+            Self::Selinux => "selinux",
         }
     }
 }

@@ -5,14 +5,17 @@
 //! fails, the init shuts the machine down as it would without us.
 
 use crate::action::Action;
-use crate::fs::file_id;
-use crate::fs::mount::{self, UnmountFlags};
-use crate::fs::paths::{OWN_EXECUTABLE, RUNTIME_DIRECTORY, VERB};
+use crate::fs::mount::{self, MountFlags, UnmountFlags};
+use crate::fs::paths::{
+    ENGINE_AS_INIT, ENGINE_AS_SERVICE, OWN_EXECUTABLE, RUNTIME_DIRECTORY, VERB,
+};
+use crate::fs::{file_id, remove_if_present, selinux};
 use crate::storage::probe::processes;
 use crate::sys::clock::wait_until;
 use crate::text::show;
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result, bail, ensure};
+use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -53,7 +56,7 @@ pub fn restore_with_guard() -> Result<()> {
 /// kill us. It returns only on failure.
 pub fn take_over_pid_1(init: &Path, request_reexec: impl FnOnce() -> Result<()>) -> Result<()> {
     let before = file_id("/proc/1/exe");
-    bind_over(init, Path::new(OWN_EXECUTABLE))?;
+    bind_engine_over(init)?;
     let requested = request_reexec();
     if requested.is_ok() && wait_until(REEXEC_TIMEOUT, || file_id("/proc/1/exe") != before) {
         // If we exited, the init's next script would power off in the middle of the teardown.
@@ -64,6 +67,30 @@ pub fn take_over_pid_1(init: &Path, request_reexec: impl FnOnce() -> Result<()>)
     mount::unmount(init, UnmountFlags::DETACH).tolerate("unmount the engine from the init");
     requested?;
     bail!("PID 1 did not execute the engine")
+}
+
+/// Under SELinux it is a copy with the label of `path`, since PID 1 could not execute the original.
+pub fn bind_engine_over(path: &Path) -> Result<()> {
+    if !selinux::is_enabled() {
+        return bind_over(path, Path::new(OWN_EXECUTABLE));
+    }
+    let prepare = || -> Result<()> {
+        fs::create_dir_all(RUNTIME_DIRECTORY)?;
+        [ENGINE_AS_INIT, ENGINE_AS_SERVICE]
+            .iter()
+            .try_for_each(|it| remove_if_present(it).map(drop))?;
+        symlink(fs::read_link(OWN_EXECUTABLE)?, ENGINE_AS_SERVICE)?;
+        fs::copy(OWN_EXECUTABLE, ENGINE_AS_INIT)?;
+        selinux::copy_label(path, Path::new(ENGINE_AS_INIT))
+    };
+    prepare().context("cannot copy the engine")?;
+    bind_over(path, Path::new(ENGINE_AS_INIT))?;
+    // The bind mount has the flags of /run, which may be noexec.
+    let allowed = mount::remount(path, MountFlags::BIND, "");
+    if allowed.is_err() {
+        mount::unmount(path, UnmountFlags::DETACH).tolerate("unmount the engine");
+    }
+    allowed.context("cannot allow the engine to be executed")
 }
 
 pub fn bind_over(path: &Path, source: &Path) -> Result<()> {
