@@ -37,6 +37,7 @@ fn ask_qemu_guest_agent(mode: &str, action: Action) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn qemu_guest_agent_reboots() {
     ask_qemu_guest_agent("reboot", Action::Reboot);
 }

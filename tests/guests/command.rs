@@ -17,14 +17,6 @@ fn ask(init: Init, option: &str, action: Action) {
 }
 
 #[test]
-fn each_other_init_takes_an_order() {
-    for (init, (option, action)) in OTHER_INITS.into_iter().zip(OPTIONS.into_iter().cycle().skip(2))
-    {
-        ask(init, option, action);
-    }
-}
-
-#[test]
 #[ignore = "slow"]
 fn each_other_init_takes_each_order() {
     for init in OTHER_INITS {

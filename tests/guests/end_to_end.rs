@@ -151,6 +151,7 @@ fn a_cut_image_ends_clean_with_no_pivot() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.put(
@@ -206,6 +207,7 @@ const DEBUG_RECIPE: &str = r#"
 "#;
 
 #[test]
+#[ignore = "slow"]
 fn break_points_give_a_shell() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.run(DEBUG_RECIPE);

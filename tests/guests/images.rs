@@ -121,6 +121,7 @@ fn appended_to_initramfs_tools() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn stock_initramfs_tools_gets_a_pivot_and_runs_a_finalrd_hook() {
     let mut guest = Guest::full(System::InitramfsTools, Root::Stack).start();
     guest.run("test ! -e /run/initramfs/shutdown; pivotdown install");

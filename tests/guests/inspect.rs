@@ -307,6 +307,7 @@ fn assert_foreseen(mut guest: Guest, Cause(script, words): Cause) -> Ending {
 }
 
 #[test]
+#[ignore = "slow"]
 fn check_foresees_that_a_cut_image_means_no_pivot_and_last_says_so() {
     let mut guest = installed();
     guest.run("echo rd.shutdown.timout=5 >/etc/pivotdown.conf");

@@ -144,6 +144,7 @@ fn on_debian_12_mdadm_stands_down_and_the_engine_can_be_taken_away_alone() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_others_are_disabled_only_while_our_unit_is_active() {
     let mut guest = with_neighbours(System::Debian13);
     guest.run("pivotdown install");

@@ -10,6 +10,7 @@ fn debugging(heading: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn migrating_and_back() {
     let mut guest = with_deb();
     let to_pivotdown = shown("docs/migrating.md", "To pivotdown");

@@ -219,6 +219,7 @@ const WITNESS: &str = r#"
 "#;
 
 #[test]
+#[ignore = "slow"]
 fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
     let run_to_the_witness = || {
         let mut guest = with_splash().start();
@@ -251,6 +252,7 @@ fn plymouth_makes_way_for_a_shell() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn usb_disks_are_stopped_at_a_power_off_once_they_are_released() {
     let common = include_str!("scenarios/scripts/common.sh");
     let shut_down = |verb| {

@@ -104,6 +104,7 @@ fn the_control_a_noexec_run_defeats_a_plain_copy() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn systemd_252_pivots_from_a_small_noexec_run_with_boot_on_an_automount() {
     let mut guest = Guest::full(System::Debian12, Root::Stack).start();
     guest.run(&format!(

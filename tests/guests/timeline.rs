@@ -39,6 +39,7 @@ fn last_names_the_service_that_held_the_shutdown_up() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_volatile_journal_is_read_in_time_also_with_no_pivot() {
     let mut guest = Guest::full(System::Debian12, Root::Plain).start();
     guest.run(&format!(

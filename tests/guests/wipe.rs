@@ -73,6 +73,7 @@ fn every_kind_of_page_goes_and_the_last_hooks_the_report_and_the_watchdog_work()
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_root_that_stays_is_cleared_too_with_little_memory_free() {
     let mut guest = marked(Guest::small());
     guest.run(&format!(

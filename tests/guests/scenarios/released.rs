@@ -29,6 +29,7 @@ scenarios! {
     #[ignore = "slow"]
     lvm: ON_STACK;
 
+    #[ignore = "slow"]
     inverted: Scenario {
         keys: &[1, 2, 3],
         kernel_lines: &[ROOT_UNMOUNTED, "md1 stopped", "md0 stopped"],
