@@ -35,7 +35,7 @@ struct Arguments {
     #[arg(long)]
     write: bool,
 
-    /// Only the rows whose names start so: restore, stage, loud, engine, whole, deadline, wipe, scale, memory
+    /// Only the rows whose names start so: restore, stage, loud, engine, containers, whole, deadline, wipe, scale, memory
     rows: Vec<String>,
 }
 

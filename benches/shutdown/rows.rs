@@ -6,6 +6,7 @@ use std::time::Duration;
 /// Hides lines below notice, so that no contender pays the serial port for being talkative.
 const QUIET: &str = "dmesg --console-level 6; sync";
 const STUBBORN: &str = include_str!("../../tests/guests/stubborn.sh");
+const CONTAINERS: &str = include_str!("../../tests/guests/scenarios/scripts/containers.sh");
 /// mmap(2) on x86-64, with `MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE`.
 const POPULATE: &str = r#"grep -q '\[always]' /sys/kernel/mm/transparent_hugepage/enabled
     perl -e 'sub mark { open(LOG, ">/dev/kmsg"); print LOG "<5>guest: $_[0]\n"; close LOG }
@@ -32,9 +33,11 @@ pub struct Contender {
 #[derive(Clone, Copy)]
 enum Method {
     HandOver(Load, To),
+    /// The engine, and then the stage in the minimal root.
+    EngineAndStage(Load),
     /// `systemctl poweroff` in a full guest, after a script.
     Whole(&'static str),
-    Memory(Load),
+    Memory(Load, To),
     /// A command in a full guest, after a script. The disks must then be clean.
     Bounded(&'static str, &'static str),
     /// The wipe alone, in a small guest with so many MiB.
@@ -49,6 +52,9 @@ struct Load {
     devices: u32,
     mounts: u32,
     processes: u32,
+    containers: u32,
+    /// How many of the containers are paused.
+    paused: u32,
     /// The serial console shows informational lines too, as after a boot without `quiet`.
     is_loud: bool,
 }
@@ -64,6 +70,8 @@ pub fn all() -> Vec<Row> {
     let devices = |devices| Load { devices, ..idle };
     let mounts = |mounts| Load { mounts, ..idle };
     let busy = Load { mounts: 1000, processes: 1000, ..idle };
+    let containers = |containers| Load { containers, paused: containers / 10, ..idle };
+    let none_paused = Load { containers: 300, ..idle };
     let loud = |load| Load { is_loud: true, ..load };
     let minimal = "echo rd.shutdown.root=minimal >/etc/pivotdown.conf; pivotdown install";
     let dracut = ("dracut", "test -e /run/initramfs/.need_shutdown");
@@ -78,6 +86,8 @@ pub fn all() -> Vec<Row> {
         stage("loud-mounts", "Stage, loud console: 1,024 mounts", loud(mounts(1024))),
         engine("engine-idle", "Engine: idle machine", idle),
         engine("engine-busy", "Engine: 1,000 processes and 1,000 mounts", busy),
+        both("containers-paused", "Engine and stage: 300 containers, 30 paused", containers(300)),
+        both("containers-running", "Engine and stage: 300 containers, none paused", none_paused),
         whole("whole-image", "Request to power off", "pivotdown install", dracut),
         whole("whole-minimal", "Request to power off, minimal root", minimal, no_pivot),
         whole(
@@ -115,8 +125,20 @@ pub fn all() -> Vec<Row> {
         ),
         scale("scale-mounts", "Stage: 10,000 mounts", mounts(10_000), mounts(1000)),
         scale("scale-devices", "Stage: 1,000 dm devices", devices(1000), devices(100)),
+        row(
+            "scale-containers",
+            "Engine and stage: 3,000 containers",
+            Method::EngineAndStage(containers(3000)),
+            &[("pivotdown with a tenth", Method::EngineAndStage(containers(300)))],
+        ),
         memory("memory-mounts", "Stage's memory: 10,000 mounts", mounts(10_000)),
         memory("memory-devices", "Stage's memory: 1,000 dm devices", devices(1000)),
+        row(
+            "memory-containers",
+            "Engine's and stage's memory: 300 containers",
+            Method::Memory(containers(300), To::Engine),
+            &[],
+        ),
     ]
 }
 
@@ -141,6 +163,11 @@ fn engine(name: &'static str, title: &'static str, load: Load) -> Row {
     row(name, title, to(To::Engine), &[("systemd-shutdown", to(To::Systemd))])
 }
 
+fn both(name: &'static str, title: &'static str, load: Load) -> Row {
+    let peer = ("systemd-shutdown", Method::HandOver(load, To::Systemd));
+    row(name, title, Method::EngineAndStage(load), &[peer])
+}
+
 fn whole(
     name: &'static str,
     title: &'static str,
@@ -156,12 +183,12 @@ fn scale(name: &'static str, title: &'static str, load: Load, tenth: Load) -> Ro
 }
 
 fn memory(name: &'static str, title: &'static str, load: Load) -> Row {
-    row(name, title, Method::Memory(load), &[])
+    row(name, title, Method::Memory(load, To::Stage), &[])
 }
 
 impl Load {
     fn setup(self) -> Setup {
-        let Self { devices, mounts, processes, .. } = self;
+        let Self { devices, mounts, processes, containers, paused, .. } = self;
         let scripts = [
             format!(
                 "seq {devices} | awk '{{ printf \"d%d,,,rw,0 8 linear /dev/vdd %d;\", $1, $1 * 8 }}' |
@@ -177,9 +204,19 @@ impl Load {
                 "for _ in $(seq {processes}); do /run/guest/busybox sleep 99999 >/dev/null 2>&1 & done
                 await sh -c 'test $(pgrep -cx busybox) -ge {processes}'"
             ),
+            format!("{CONTAINERS}start_containers {containers} {paused}"),
         ];
-        let wanted = [devices, mounts, processes].into_iter().zip(scripts).filter(|&(n, _)| n > 0);
-        wanted.fold(Guest::small().on_stack(), |setup, (_, script)| setup.prepare(&script))
+        let counts = [devices, mounts, processes, containers];
+        let wanted = counts.into_iter().zip(scripts).filter(|&(count, _)| count > 0);
+        let base = match containers {
+            0 => Guest::small().on_stack(),
+            // The usual root has too few inodes for so many.
+            _ => Guest::small()
+                .memory(3072)
+                .prepare("stack; umount /sysroot; mke2fs -qF -t ext4 -N 65536 /dev/vg/root")
+                .prepare("mount /dev/vg/root /sysroot; enter_root /sysroot"),
+        };
+        wanted.fold(base, |setup, (_, script)| setup.prepare(&script))
     }
 }
 
@@ -191,6 +228,12 @@ impl Contender {
                 let mut guest = load.setup().start();
                 guest.run(if load.is_loud { "sync" } else { QUIET });
                 guest.begin_hand_over(to, "poweroff");
+                timed(&guest.end_within(limit))
+            }
+            Method::EngineAndStage(load) => {
+                let mut guest = load.setup().start();
+                guest.run(&format!("root_minimal; {QUIET}"));
+                guest.begin_hand_over(To::Engine, "poweroff");
                 timed(&guest.end_within(limit))
             }
             Method::Whole(script) => {
@@ -233,7 +276,7 @@ impl Contender {
                     released: true,
                 })
             }
-            Method::Memory(load) => Some(peak_memory(load)),
+            Method::Memory(load, to) => Some(peak_memory(load, to)),
         }
     }
 
@@ -263,14 +306,14 @@ fn judged(ending: &Ending, value: f64) -> Sample {
 }
 
 /// The peak of a cgroup that holds PID 1 and its workers, read at the last break point.
-fn peak_memory(load: Load) -> Sample {
+fn peak_memory(load: Load, to: To) -> Sample {
     let mut guest = load.setup().start();
     guest.run(&format!(
         "options rd.break=shutdown; root_minimal; {QUIET}
-        mount -t cgroup2 none /sys/fs/cgroup; cd /sys/fs/cgroup
+        mountpoint -q /sys/fs/cgroup || mount -t cgroup2 none /sys/fs/cgroup; cd /sys/fs/cgroup
         echo +memory >cgroup.subtree_control; mkdir stage; echo 1 >stage/cgroup.procs"
     ));
-    guest.begin_hand_over(To::Stage, "poweroff");
+    guest.begin_hand_over(to, "poweroff");
     guest.expect("shutdown:/# ");
     guest.type_line("/run/guest/busybox mount -t cgroup2 none /tmp");
     guest.type_line("read -r peak </tmp/stage/memory.peak; echo bytes\"=\"$peak,; exit");
