@@ -4,6 +4,7 @@ use crate::deadline;
 use crate::fs::cgroup;
 use crate::storage::Snapshot;
 use crate::storage::probe::processes::{self, Status};
+use crate::sys::process;
 use crate::tolerate::Tolerate;
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
@@ -16,6 +17,7 @@ const EVERYONE: Pid = Pid::from_raw(-1);
 const SIGKILL_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_NOTICE: Duration = Duration::from_secs(2);
 const MAX_NAMES: usize = 8;
+const MANY_PROCESSES: usize = 500;
 
 /// Leaves those that are spared, and those that serve `storage`: the teardown kills them in turn.
 /// Returns whether there was any process to kill.
@@ -38,7 +40,12 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
         if waiting.is_empty() {
             return pass > 0;
         }
+        // Each process that wakes competes with us. Thousands would starve the heartbeat.
+        if waiting.len() > MANY_PROCESSES {
+            process::take_highest_priority().tolerate("raise our priority");
+        }
         for target in waiting.iter().filter(|target| signalled.insert(target.pid)) {
+            heartbeat();
             signal(target, Signal::SIGTERM);
             // An interactive shell ignores SIGTERM.
             if target.has_terminal {
@@ -110,6 +117,7 @@ fn wait(
         }
         while waiting.last().is_some_and(is_done) {
             waiting.pop();
+            heartbeat();
         }
         if waiting.is_empty() || waited >= limit {
             return;

@@ -57,6 +57,12 @@ pub fn reset_signal(signal: Signal) {
     unsafe { nix::sys::signal::signal(signal, SigHandler::SigDfl) }.tolerate("reset a signal");
 }
 
+/// setpriority(2), to a nice value of -20.
+pub fn take_highest_priority() -> nix::Result<()> {
+    // SAFETY: the call takes no pointer.
+    nix::errno::Errno::result(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) }).map(drop)
+}
+
 /// Unblocks every signal and gives each its default action.
 pub fn reset_signals() {
     let can_be_changed = |signal: &Signal| !matches!(signal, Signal::SIGKILL | Signal::SIGSTOP);
