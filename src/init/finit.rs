@@ -2,7 +2,6 @@
 
 use super::common::control;
 use super::interface::{Init, Request};
-use crate::action::Action;
 use anyhow::Result;
 use std::process::Command;
 
@@ -22,10 +21,6 @@ impl Init for Finit {
     }
 
     fn request(&self, request: &Request) -> Result<()> {
-        let action = match request.kind.action() {
-            Action::Kexec => Action::Reboot,
-            other => other,
-        };
-        control::run(Command::new(request.command).arg(action.verb()))
+        control::run(Command::new(request.command).arg(request.kind.action().verb()))
     }
 }
