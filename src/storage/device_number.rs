@@ -22,6 +22,10 @@ impl DeviceNumber {
         Self::new(libc::major(raw), libc::minor(raw))
     }
 
+    pub fn to_raw(self) -> libc::dev_t {
+        libc::makedev(self.major, self.minor)
+    }
+
     /// The kernel makes up such a number for a file system that has no one block device.
     pub fn is_anonymous(self) -> bool {
         self.major == 0

@@ -13,6 +13,7 @@ const FIFREEZE: Request = request_code_readwrite!(b'X', 119, INT);
 const FITHAW: Request = request_code_readwrite!(b'X', 120, INT);
 // linux/raid/md_u.h
 const MD_MAJOR: u8 = 9;
+const SET_DISK_FAULTY: Request = request_code_none!(MD_MAJOR, 0x29);
 const STOP_ARRAY: Request = request_code_none!(MD_MAJOR, 0x32);
 // linux/loop.h and linux/kd.h have plain numbers, which are the same on every architecture.
 const LOOP_CLR_FD: Request = 0x4c01;
@@ -39,6 +40,13 @@ pub fn fithaw(file: impl AsFd) -> nix::Result<()> {
 pub fn stop_array(array: impl AsFd) -> nix::Result<()> {
     // SAFETY: this request ignores its argument.
     unsafe { with_value(array, STOP_ARRAY, 0) }
+}
+
+pub fn set_disk_faulty(array: impl AsFd, member: libc::dev_t) -> nix::Result<()> {
+    // The kernel's device numbers have 32 bits, which are the low ones of libc's (`new_decode_dev`).
+    let member = c_ulong::from(member as u32);
+    // SAFETY: this request takes its argument as a number.
+    unsafe { with_value(array, SET_DISK_FAULTY, member) }
 }
 
 /// Detaches a loop device from its file.

@@ -3,7 +3,7 @@
 //! A local disk is never deleted. That would fail what is queued for it and save no time, since
 //! `del_gendisk` still waits for the request in flight. The kernel takes a dead one offline itself.
 
-use super::{Failure, Outcome, nbd, open_device, set};
+use super::{Failure, Outcome, nbd, open_device, parity_arrays, set};
 use crate::storage::probe::health::{Health, controllers, health};
 use crate::storage::{Device, DeviceKind};
 use nix::fcntl::OFlag;
@@ -13,6 +13,7 @@ pub fn disconnect(device: &Device) -> Outcome {
     if health(device) != Health::TransportDown {
         return Ok(());
     }
+    parity_arrays::protect_metadata_above(device);
     if matches!(device.kind, DeviceKind::Nbd { .. }) {
         open_device(device, OFlag::empty())?.map_or(Ok(()), nbd::drop_socket)?;
     } else {

@@ -8,6 +8,7 @@ mod loops;
 mod md;
 mod mounts;
 mod nbd;
+mod parity_arrays;
 mod processes;
 mod queued_io;
 mod volume_keys;

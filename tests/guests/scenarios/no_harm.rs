@@ -30,7 +30,23 @@ const HELD_ARRAY_ON_LOOPS: Scenario = Scenario {
     ..ON_STACK
 };
 
+const RAID5_CUT_OFF: Scenario = Scenario {
+    script: Some("raid5_cut_off"),
+    options: "rd.shutdown.timeout.umount=3",
+    kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped", "md1 stopped"],
+    conduct: |ending| says(ending, &["released everything", "but data may be lost"]),
+    ..ON_STACK
+};
+
 scenarios! {
+    raid5_cut_off: RAID5_CUT_OFF;
+
+    #[ignore = "slow"]
+    busy_raid5_cut_off: Scenario { variables: "state=active", ..RAID5_CUT_OFF };
+
+    #[ignore = "slow"]
+    busy_raid5_with_bitmap_cut_off: Scenario { variables: "state=active bitmap=internal", ..RAID5_CUT_OFF };
+
     held_raid5: HELD_RAID5;
 
     // md's reboot notifier writes a bitmap's superblock, and logs the failure. No disk sees it.

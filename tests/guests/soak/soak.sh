@@ -56,27 +56,9 @@ disk_local() {
     name_device "$1" "$found"
 }
 
-# nvme_subsystem NAME DEVICE: the kernel's NVMe target opens the device, and does not claim it.
-nvme_subsystem() {
-    subsystem=/sys/kernel/config/nvmet/subsystems/$1
-    mkdir -p "$subsystem/namespaces/1"
-    echo 1 >"$subsystem/attr_allow_any_host"
-    printf %s "$2" >"$subsystem/namespaces/1/device_path"
-    echo 1 >"$subsystem/namespaces/1/enable"
-}
-
 disk_nvme_tcp() {
     await find_disk "$2" vd
-    nvme_subsystem "$1" "$found"
-    port=/sys/kernel/config/nvmet/ports/1
-    if [ ! -e $port ]; then
-        mkdir $port
-        for setting in trtype=tcp adrfam=ipv4 traddr=127.0.0.1 trsvcid=4420; do
-            echo "${setting#*=}" >"$port/addr_${setting%=*}"
-        done
-    fi
-    ln -s "$subsystem" "$port/subsystems/$1"
-    echo "transport=tcp,traddr=127.0.0.1,trsvcid=4420,nqn=$1,ctrl_loss_tmo=-1" >/dev/nvme-fabrics
+    nvme_tcp_disk "$1" "$found"
     await find_disk "$2" 'nvme[0-9]+n'
     name_device "$1" "$found"
 }

@@ -98,6 +98,29 @@ iscsi_disk() {
     iscsiadm -m node -T "iqn.2020-01.test:$1" -p 127.0.0.1 --login
 }
 
+# nvme_subsystem NAME DEVICE: the kernel's NVMe target opens the device, and does not claim it.
+nvme_subsystem() {
+    subsystem=/sys/kernel/config/nvmet/subsystems/$1
+    mkdir -p "$subsystem/namespaces/1"
+    echo 1 >"$subsystem/attr_allow_any_host"
+    printf %s "$2" >"$subsystem/namespaces/1/device_path"
+    echo 1 >"$subsystem/namespaces/1/enable"
+}
+
+# nvme_tcp_disk NAME DEVICE [OPTION]: serves the device, and connects to it. It would reconnect for ever.
+nvme_tcp_disk() {
+    nvme_subsystem "$1" "$2"
+    port=/sys/kernel/config/nvmet/ports/1
+    if [ ! -e $port ]; then
+        mkdir $port
+        for setting in trtype=tcp adrfam=ipv4 traddr=127.0.0.1 trsvcid=4420; do
+            echo "${setting#*=}" >"$port/addr_${setting%=*}"
+        done
+    fi
+    ln -s "$subsystem" "$port/subsystems/$1"
+    echo "transport=tcp,traddr=127.0.0.1,trsvcid=4420,nqn=$1,ctrl_loss_tmo=-1${3:+,$3}" >/dev/nvme-fabrics
+}
+
 start_iscsi() {
     start_target
     modprobe -a iscsi_tcp sd_mod

@@ -4,16 +4,7 @@
 build() {
     start_target
     modprobe -a nvmet-tcp nvme-tcp
-    target=/sys/kernel/config/nvmet
-    mkdir -p $target/subsystems/test/namespaces/1 $target/ports/1
-    echo 1 >$target/subsystems/test/attr_allow_any_host
-    printf /dev/vdd >$target/subsystems/test/namespaces/1/device_path
-    echo 1 >$target/subsystems/test/namespaces/1/enable
-    for setting in trtype=tcp adrfam=ipv4 traddr=127.0.0.1 trsvcid=4420; do
-        echo "${setting#*=}" >"$target/ports/1/addr_${setting%=*}"
-    done
-    ln -s $target/subsystems/test $target/ports/1/subsystems/test
-    echo transport=tcp,traddr=127.0.0.1,trsvcid=4420,nqn=test,ctrl_loss_tmo=-1,reconnect_delay=2 >/dev/nvme-fabrics
+    nvme_tcp_disk test /dev/vdd reconnect_delay=2
     await test -b /dev/nvme0n1
     test -d /sys/block/nvme0c0n1
     # The key goes in as hex, so that only the kernel has it in the form that is searched for.
