@@ -5,6 +5,7 @@ use super::run::{Contender, Outcome, run};
 use super::script::array_number;
 use crate::harness::Action;
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 /// Well above all of a run's timeouts in a row, on a busy host.
@@ -31,18 +32,9 @@ pub fn check(machine: &Machine, contender: Contender) -> (Outcome, Vec<Violation
     let mut broken = vec![ends(machine, &outcome), keeps_data(machine, &outcome)];
     if is_ours {
         broken.push(tells_the_truth(machine, &outcome));
-        // With no damage at all, the witness cannot keep more.
-        if !outcome.damage.is_empty() && broken.iter().all(Vec::is_empty) {
+        if witness_could_do_better(machine, &outcome) && broken.iter().all(Vec::is_empty) {
             let witness = run(machine, Contender::Systemd, PEER_LIMIT);
-            // Data reaches an array with a dead member only once md has failed that member. A
-            // witness that hangs instead, and loses the data, has not kept more.
-            let has_saved_data = has_dead_disk(machine)
-                && lost_data(&witness).any(|lost| !outcome.damage.contains(lost));
-            let worse = (outcome.damage.difference(&witness.damage))
-                .filter(|damage| !(has_saved_data && damage.ends_with("is degraded")));
-            broken.push(
-                worse.map(|damage| format!("{damage}, but not with systemd alone")).collect(),
-            );
+            broken.push(does_no_harm(machine, &outcome, &witness));
         }
     }
     let numbered = (1..)
@@ -82,6 +74,35 @@ fn keeps_data(machine: &Machine, outcome: &Outcome) -> Vec<String> {
     lost.chain(arrays).cloned().collect()
 }
 
+/// Nobody can change what is on a dead disk. With all of them dead, only a root beside them can differ.
+fn witness_could_do_better(machine: &Machine, outcome: &Outcome) -> bool {
+    let has_live_disk = (0..machine.width(0)).any(|disk| !machine.is_dead(disk));
+    outcome.damage.iter().any(|damage| has_live_disk || damage.starts_with("the root"))
+}
+
+fn does_no_harm(machine: &Machine, outcome: &Outcome, witness: &Outcome) -> Vec<String> {
+    // Requests to an array with a dead member end only once md has failed that member. A witness that
+    // waits instead, and so loses the data or never ends, has not kept more.
+    let has_waited_in_vain = witness.action == Action::Hung
+        || lost_data(witness).any(|lost| !outcome.damage.contains(lost));
+    let excused: Vec<String> = arrays(machine)
+        .filter(|(_, disks)| has_waited_in_vain && disks.clone().any(|disk| machine.is_dead(disk)))
+        .map(|(number, _)| format!("md{number} is degraded"))
+        .collect();
+    let worse = outcome.damage.difference(&witness.damage).filter(|it| !excused.contains(it));
+    worse.map(|damage| format!("{damage}, but not with systemd alone")).collect()
+}
+
+/// Each array's number, and the disks that it lies on.
+fn arrays(machine: &Machine) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let levels = (1..).zip(&machine.layers).filter(|(_, it)| matches!(it, Layer::Raid(_)));
+    levels.flat_map(|(level, _)| {
+        let disks = machine.width(0) / machine.width(level);
+        (0..machine.width(level))
+            .map(move |column| (array_number(level, column), column * disks..(column + 1) * disks))
+    })
+}
+
 fn tells_the_truth(machine: &Machine, outcome: &Outcome) -> Vec<String> {
     let says =
         |text| outcome.console.lines().any(|it| it.contains("pivotdown: ") && it.contains(text));
@@ -93,14 +114,9 @@ fn tells_the_truth(machine: &Machine, outcome: &Outcome) -> Vec<String> {
         untrue.extend(lost_data(outcome).map(|damage| format!("{damage}, and it does not say so")));
     }
     if says("released everything") {
-        for (level, _) in (1..).zip(&machine.layers).filter(|(_, it)| matches!(it, Layer::Raid(_)))
-        {
-            let arrays = (0..machine.width(level)).map(|column| array_number(level, column));
-            let running = arrays.filter(|it| !outcome.console.contains(&format!("md{it} stopped")));
-            untrue.extend(
-                running.map(|it| format!("md{it} is called released, and was not stopped")),
-            );
-        }
+        let numbers = arrays(machine).map(|(number, _)| number);
+        let running = numbers.filter(|it| !outcome.console.contains(&format!("md{it} stopped")));
+        untrue.extend(running.map(|it| format!("md{it} is called released, and was not stopped")));
         if !has_dead_disk(machine) && !machine.loses_a_server() {
             let dirty = outcome.damage.iter().filter(|damage| damage.ends_with("is dirty"));
             untrue.extend(dirty.map(|damage| format!("{damage}, and is called released")));
