@@ -21,6 +21,16 @@ pub fn invalidate(key: i32) -> nix::Result<()> {
     unsafe { keyctl(KEYCTL_INVALIDATE, key, 0) }
 }
 
+/// Invalidating any key does that, so it makes an empty keyring for the purpose.
+pub fn start_garbage_collector() -> nix::Result<()> {
+    const KEYCTL_GET_KEYRING_ID: c_long = 0;
+    const KEY_SPEC_PROCESS_KEYRING: i32 = -2;
+    const CREATE: i32 = 1;
+    // SAFETY: this operation takes a key number and a flag.
+    unsafe { keyctl(KEYCTL_GET_KEYRING_ID, KEY_SPEC_PROCESS_KEYRING, CREATE) }?;
+    invalidate(KEY_SPEC_PROCESS_KEYRING)
+}
+
 /// Has the kernel drop the secret of a `user` or `logon` key, whoever has it.
 pub fn revoke(key: i32) -> nix::Result<()> {
     const KEYCTL_REVOKE: c_long = 3;

@@ -1,4 +1,4 @@
-//! Keys that are no dm-crypt volume's: the image's key files, fscrypt, dm-integrity and OPAL.
+//! Keys that are no dm-crypt volume's: the image's key files, the keyring, fscrypt, dm-integrity and OPAL.
 
 use crate::harness::{Guest, To};
 
@@ -85,4 +85,19 @@ fn a_volume_on_opal_is_not_called_wiped() {
     guest.run("echo 0 2048 linear /dev/vdd 0 | dmsetup create sed --uuid CRYPT-LUKS2-OPAL-1234-sed; root_minimal");
     let ending = guest.hand_over(To::Engine, "poweroff");
     ending.assert_shows("sed is on OPAL: its key is not wiped").assert_stack_released();
+}
+
+/// systemd's cached passphrase expires after 150 s, and the kernel keeps it for 300 s more.
+#[test]
+fn an_expired_key_leaves_the_keyring_and_ram() {
+    let setup = Guest::small().on_stack().prepare(
+        "dd if=/usr/guest/luks3 of=/dev/vde conv=fsync status=none; keyctl link @u @s
+         luks_open /dev/vde closed --link-vk-to-keyring '@u::%user:closed'; cryptsetup close closed
+         keyctl timeout %user:closed 1; await grep -q expd /proc/keys",
+    );
+    let guest = setup.start();
+    assert!(guest.in_ram("PIVOTDOWN-VOLUME-KEY-3-"));
+    let ending = guest.hand_over(To::Stage, "poweroff");
+    assert!(!ending.key_in_ram(3));
+    ending.assert_lacks("cannot destroy");
 }
