@@ -11,6 +11,8 @@ pub const POINTS: [&str; 4] = ["/boot", "/efi", "/boot/efi", "/boot/firmware"];
 /// file, and mounts each below [`PROXMOX_MOUNTS`] only while it writes there.
 const PROXMOX_LIST: &str = "/etc/kernel/proxmox-boot-uuids";
 pub const PROXMOX_MOUNTS: &str = "/var/tmp/espmounts";
+/// live-boot mounts each partition that keeps a live system's changes below this directory.
+pub const LIVE_PERSISTENCE: &str = "/run/live/persistence";
 const MAX_LIST_BYTES: usize = 4 << 10;
 
 /// Each one's mount point, and how it is mounted there.

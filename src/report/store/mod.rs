@@ -101,9 +101,12 @@ pub fn automatic(partitions: &Partitions) -> Result<Partition> {
     let usual = [own(boot), own(efi), own(boot_efi), boot_on_root, own(firmware)];
     let points = partitions.configured.iter().map(|(point, _)| point.as_path());
     let of_proxmox = points.filter(|point| point.starts_with(boot_partitions::PROXMOX_MOUNTS));
+    let mounted = partitions.snapshot.mounts.iter().map(|mount| mount.point.as_path());
+    let of_live_boot =
+        mounted.filter(|point| point.parent() == Some(boot_partitions::LIVE_PERSISTENCE.as_ref()));
 
     let (mut read_only, mut causes) = (None, Vec::new());
-    for directory in usual.into_iter().flatten().chain(of_proxmox) {
+    for directory in usual.into_iter().flatten().chain(of_proxmox).chain(of_live_boot) {
         match partitions.partition(directory) {
             Ok(partition) if partition.is_read_only => read_only = read_only.or(Some(partition)),
             Ok(partition) => return Ok(partition),
