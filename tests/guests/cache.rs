@@ -99,6 +99,6 @@ fn a_saved_state_is_stamped_and_locked_and_keeps_all_that_it_is_built_on() {
     let kinds: Vec<_> = entries.map(|name| name.rsplit_once('-').unwrap().0).collect();
     assert_eq!(
         kinds,
-        ["booted", "debian-13", "keyring", "prepared", "small", "system-13", "tools"]
+        ["booted", "debian-13", "keyring", "prepared", "small-13", "system-13", "tools-13"]
     );
 }

@@ -1,11 +1,9 @@
 //! A distribution's build: Debian 13's own Rust, linked dynamically with its zstd and xz.
 
-use crate::harness::{Action, Guest, To, cached, in_tree_of, lock_entry, output_of, recipe};
+use crate::harness::{Action, Guest, To, build_in};
 use std::fs;
-use std::process::Command;
 use std::sync::LazyLock;
 
-const CHECKOUT: &str = env!("CARGO_MANIFEST_DIR");
 const SCRIPT: &str = include_str!("../harness/scripts/packager.sh");
 const RELEASED: &str = "pivotdown: released everything";
 
@@ -18,24 +16,12 @@ struct Built {
     executable: Vec<u8>,
 }
 
-/// The target directory stays in the cache, so that the next run compiles only what has changed.
 static BUILT: LazyLock<Built> = LazyLock::new(|| {
-    let root = recipe("packager");
-    let directory = cached("packager-build", &root, &[&root], |_| ());
-    let _lock = lock_entry(&directory);
-    let copy = r#"rm -rf "$0"; mkdir "$0"
-        tar -c --exclude-vcs --exclude-caches-all --exclude=./target --exclude=./dist --exclude=./fuzz . |
-            tar -x -C "$0""#;
-    let mut shell = Command::new("sh");
-    output_of(shell.args(["-ec", copy]).arg(directory.join("checkout")).current_dir(CHECKOUT));
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["vendor", "--locked", "--versioned-dirs", "--respect-source-config"]);
-    output_of(cargo.arg(directory.join("vendor")).current_dir(CHECKOUT));
-    Built {
-        log: in_tree_of("packager", &directory, SCRIPT),
+    build_in("packager", SCRIPT, |directory, log| Built {
+        log,
         check_log: fs::read_to_string(directory.join("check.log")).unwrap(),
         executable: fs::read(directory.join("staged/usr/bin/pivotdown")).unwrap(),
-    }
+    })
 });
 
 #[test]

@@ -119,7 +119,7 @@ fn assert_erofs_is_read(layouts: &[&str]) {
     sample::write_tree(&work.path().join("source"));
     let expected = tree::read(&work.path().join("source"));
     let make = |flags| format!("mkfs.erofs --quiet {flags} '/host/{flags}' /host/source\n");
-    in_tree_of("tools", work.path(), &layouts.iter().map(make).collect::<String>());
+    in_tree_of("tools@13", work.path(), &layouts.iter().map(make).collect::<String>());
     for flags in layouts {
         let path = work.path().join(flags);
         fs::write(&path, archive(&[file("erofs-root.img", fs::read(&path).unwrap())])).unwrap();
@@ -162,7 +162,7 @@ fn the_kernel_makes_the_same_tree() {
     const LIST: &str = "cd clash; busybox find . ! -type d -exec busybox stat -c '%N %f %u:%g %h %s' {} + \
         -o -exec busybox stat -c '%n %f %u:%g' {} + | busybox sort";
     let init = format!("#!/bin/busybox sh\necho LIST; ({LIST}); echo END; exec /init\n");
-    let mut image = padded(fs::read(recipe("small").join("initrd.img")).unwrap());
+    let mut image = padded(fs::read(recipe("small@13").join("initrd.img")).unwrap());
     image.extend(archive(&[directory("clash"), item("list", libc::S_IFREG | 0o755, init)]));
     for seed in 0..60 {
         image.extend(clashing_segment(

@@ -80,7 +80,7 @@ impl Ending {
     }
 
     pub fn in_ram(&self, text: &str) -> bool {
-        self.count_in_ram(&[text]) != [0]
+        self.guest.in_ram(text)
     }
 
     /// How often each of `texts` occurs.
@@ -90,6 +90,11 @@ impl Ending {
             .iter()
             .map(|text| found.iter().filter(|it| text.lines().any(|line| line == *it)).count())
             .collect()
+    }
+
+    /// A command for QEMU's monitor, as [`Guest::monitor`].
+    pub fn monitor(&self, line: &str) -> String {
+        self.guest.monitor(line)
     }
 
     pub fn watchdog_is_armed(&self) -> bool {

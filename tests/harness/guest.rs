@@ -148,7 +148,7 @@ impl Guest {
 
     /// Puts the executable on the PATH of a guest that lacks it, as one from `inspect` does.
     pub fn add_executable(&mut self) {
-        let directory = if self.setup.full.is_some() { "/usr/local/bin" } else { "/run/guest/bin" };
+        let directory = if self.setup.is_full { "/usr/local/bin" } else { "/run/guest/bin" };
         self.put(
             &format!("{directory}/pivotdown"),
             fs::read(executable()).expect("the executable"),
@@ -239,6 +239,10 @@ impl Guest {
     /// A disk from [`Self::attach`].
     pub fn served(&self, name: &str) -> &ServedDisk {
         &self.served[name]
+    }
+
+    pub fn in_ram(&self, text: &str) -> bool {
+        !self.machine.find_in_ram(&[text]).is_empty()
     }
 
     pub fn watchdog_is_armed(&self) -> bool {

@@ -1,10 +1,12 @@
 //! One QEMU process: its hardware, and saving and resuming it.
 
+use super::board::{Board, x86_model};
 use super::monitor::Monitor;
 use super::output_of;
 use super::serial::Serial;
 use serde_json::json;
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -13,7 +15,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
-const QEMU: &str = "qemu-system-x86_64";
 pub(super) const DISK_SIZE: u64 = 2 << 30;
 /// Every guest has the same disks, so that one can be resumed on those of another.
 pub(super) const DISKS: [&str; 7] = ["vda", "vdb", "vdc", "vdd", "vde", "vdf", "vdg"];
@@ -30,6 +31,7 @@ pub(super) fn disks_in(directory: &Path) -> Disks {
 
 #[derive(Clone, Hash)]
 pub(super) struct Hardware {
+    pub board: Board,
     pub kernel: PathBuf,
     pub initrd: PathBuf,
     pub cmdline: String,
@@ -52,7 +54,7 @@ pub(super) struct Machine {
     pub directory: PathBuf,
     /// Its own, then those of the machines whose disks it stands on.
     pub scratch: Vec<Arc<TempDir>>,
-    megabytes: u64,
+    ram: Range<u64>,
 }
 
 impl Machine {
@@ -63,7 +65,9 @@ impl Machine {
         let mut command = command_for(&launch, &directory);
         let listeners = ["console", "agent", "monitor"].map(|name| {
             let path = scratch.path().join(name);
-            command.arg("-chardev").arg(format!("socket,id={name},path={}", path.display()));
+            command
+                .arg("-chardev")
+                .arg(format!("socket,id={name},path={0},logfile={0}.log", path.display()));
             UnixListener::bind(path).unwrap()
         });
         let log = scratch.path().join("qemu.log");
@@ -71,6 +75,7 @@ impl Machine {
         let mut qemu = command.spawn().expect("setpriv and QEMU, which scripts/test installs");
         let [console, agent, monitor] =
             listeners.map(|listener| accept(&listener, &mut qemu, &log));
+        let ram_start = launch.hardware.board.ram_start();
         let mut machine = Self {
             qemu,
             console: Serial::new(console),
@@ -78,7 +83,7 @@ impl Machine {
             monitor: Monitor::new(monitor),
             directory,
             scratch: vec![Arc::new(scratch)],
-            megabytes: launch.hardware.megabytes,
+            ram: ram_start..ram_start + (launch.hardware.megabytes << 20),
         };
         if let Some(saved) = launch.resume_from {
             machine.migrate("migrate-incoming", "cat", saved);
@@ -152,8 +157,8 @@ impl Machine {
             .stdout(Stdio::piped());
         let grep = grep.spawn().unwrap();
         let output = thread::spawn(|| grep.wait_with_output().unwrap());
-        self.monitor
-            .call("pmemsave", json!({"val": 0, "size": self.megabytes << 20, "filename": pipe}));
+        let Range { start, end } = self.ram;
+        self.monitor.call("pmemsave", json!({"val": start, "size": end - start, "filename": pipe}));
         let output = output.join().unwrap();
         assert!(matches!(output.status.code(), Some(0 | 1)), "grep ended with {}", output.status);
         String::from_utf8(output.stdout).unwrap().split_terminator('\0').map(String::from).collect()
@@ -192,7 +197,7 @@ fn create_disks(directory: &Path, disks: &Disks) {
 }
 
 fn command_for(launch: &Launch, directory: &Path) -> Command {
-    let Hardware { kernel, initrd, cmdline, megabytes, arguments } = launch.hardware;
+    let Hardware { board, kernel, initrd, cmdline, megabytes, arguments } = launch.hardware;
     let (ram, share) = match (launch.resume_from, launch.save_in) {
         (Some(saved), None) => (saved.join("ram"), "off"),
         (None, None) => (directory.join("ram"), "off"),
@@ -205,23 +210,28 @@ fn command_for(launch: &Launch, directory: &Path) -> Command {
         }
     };
     let mut qemu = Command::new("setpriv");
-    qemu.args(["--pdeathsig", "KILL", QEMU, "-S", "-nodefaults", "-display", "none", "-smp", "1"]);
-    qemu.args(["-accel", accelerator(), "-cpu", processor_model()]);
-    qemu.args(["-machine", "pc,memory-backend=ram", "-m", &megabytes.to_string(), "-object"]);
+    qemu.args([
+        "--pdeathsig",
+        "KILL",
+        board.qemu(),
+        "-S",
+        "-nodefaults",
+        "-display",
+        "none",
+        "-smp",
+        "1",
+    ]);
+    qemu.args(board.arguments());
+    qemu.args(["-machine", "memory-backend=ram", "-m", &megabytes.to_string(), "-object"]);
     qemu.arg(format!(
         "memory-backend-file,id=ram,size={megabytes}M,share={share},mem-path={}",
         ram.display()
     ));
     qemu.args(["-action", "reboot=shutdown,shutdown=pause,watchdog=pause"]);
-    qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd).args(["-append", cmdline]);
-    qemu.args([
-        "-serial",
-        "chardev:console",
-        "-serial",
-        "chardev:agent",
-        "-mon",
-        "monitor,mode=control",
-    ]);
+    if !board.boots_from_disk() {
+        qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd).args(["-append", cmdline]);
+    }
+    qemu.args(["-mon", "monitor,mode=control"]);
     let files = DISKS.map(|disk| (disk, "qcow2", format!("{disk}.qcow2")));
     for (disk, format, file) in files.into_iter().chain([(TRANSFER, "raw", TRANSFER.to_owned())]) {
         let file = directory.join(file);
@@ -261,18 +271,12 @@ pub fn accelerator() -> &'static str {
     })
 }
 
-/// Under QEMU 7.2's emulation a guest's kernel now and then takes a double fault, with garbage in
-/// EFLAGS, right after a `cmpxchg16b`. Without the feature it does not use that instruction.
-fn processor_model() -> &'static str {
-    if accelerator() == "kvm" { "host" } else { "Westmere,-cx16" }
-}
-
 fn kvm_works() -> bool {
     let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     // With nothing to boot, the firmware resets the machine, which ends QEMU.
     let probe = "-accel kvm -cpu host -nodefaults -display none -no-reboot -boot reboot-timeout=0";
     processor.split_whitespace().any(|flag| flag == "vmx" || flag == "svm")
-        && (Command::new("timeout").args(["10", QEMU]).args(probe.split(' ')).output())
+        && (Command::new("timeout").args(["10", Board::Pc.qemu()]).args(probe.split(' ')).output())
             .is_ok_and(|output| output.status.success())
 }
 
@@ -283,7 +287,7 @@ pub(super) fn host_identity() -> &'static str {
         let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let flags =
             processor.lines().find(|line| line.starts_with("flags") && accelerator() == "kvm");
-        let version = output_of(Command::new(QEMU).arg("--version"));
-        format!("{version} {} {flags:?}", processor_model())
+        let version = output_of(Command::new(Board::Pc.qemu()).arg("--version"));
+        format!("{version} {} {flags:?}", x86_model())
     })
 }

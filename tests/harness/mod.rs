@@ -3,6 +3,8 @@
 // Three programs share this module, and each uses a part of it.
 #![allow(dead_code, unused_imports)]
 
+mod board;
+mod build_root;
 mod cache;
 mod ending;
 mod guest;
@@ -13,13 +15,15 @@ mod serial;
 mod served_disk;
 mod setup;
 
+pub use board::Board;
+pub use build_root::build_in;
 pub use cache::{cached, in_chroot, in_tree_of, lock_entry, recipe};
 pub use ending::{Action, Ending};
 pub use guest::{Guest, Output, To};
 pub use machine::accelerator;
 pub use manual::shown;
 pub use served_disk::{Bus, ServedDisk};
-pub use setup::{Root, Setup, System};
+pub use setup::{Root, Setup, System, small_release};
 
 use std::path::PathBuf;
 use std::process::Command;

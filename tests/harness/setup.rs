@@ -1,8 +1,9 @@
 //! Which guest to start, and the saved states that make starting it quick.
 
+use super::board::Board;
 use super::cache::{cached, recipe};
 use super::guest::{Guest, LIBRARY};
-use super::machine::{Disks, Hardware, Launch, Machine, disks_in, host_identity};
+use super::machine::{DISKS, Disks, Hardware, Launch, Machine, disks_in, host_identity};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -22,6 +23,8 @@ pub enum System {
     InitramfsTools,
     /// Debian 13 with an SELinux policy, for `security=selinux`.
     Selinux,
+    /// Another system of `tests/systems`: its recipe, and what it runs on.
+    Other(&'static str, Board),
 }
 
 impl System {
@@ -32,6 +35,7 @@ impl System {
             Self::Debian12 => "system@12",
             Self::InitramfsTools => "initramfs-tools",
             Self::Selinux => "selinux",
+            Self::Other(recipe, _) => recipe,
         }
     }
 }
@@ -52,44 +56,76 @@ enum Step {
 
 #[derive(Clone)]
 pub struct Setup {
-    pub(super) full: Option<(System, Root)>,
+    /// It runs systemd, and is not the small guest.
+    pub(super) is_full: bool,
+    /// What the boot says when it wants a passphrase.
+    prompt: Option<&'static str>,
+    disks: Disks,
     hardware: Hardware,
     steps: Vec<Step>,
+}
+
+/// The release of Debian that the small guest runs.
+pub fn small_release() -> String {
+    std::env::var("PIVOTDOWN_RELEASE").unwrap_or_else(|_| "13".to_owned())
 }
 
 impl Guest {
     /// Debian's kernel and storage tools, on a root in RAM, with a shell as PID 1.
     pub fn small() -> Setup {
-        Setup::new(None, &recipe("small"), 512)
+        let directory = recipe(&format!("small@{}", small_release()));
+        Setup::new(&directory, Board::Pc).disk("vdg", &directory.join("tools.img"))
     }
 
     /// A stock Debian system. vda holds its ESP and /boot.
     pub fn full(system: System, root: Root) -> Setup {
-        let setup = Setup::new(Some((system, root)), &recipe(system.recipe()), 1536);
-        setup.cmdline(&match (root, system) {
-            (Root::Plain, _) => "root=/dev/vdb ro".to_owned(),
-            (Root::Stack, System::InitramfsTools) => {
-                "root=/dev/mapper/vg-root ro cryptopts=target=crypt,source=/dev/md0,luks".to_owned()
-            }
-            (Root::Stack, _) => format!(
-                "root=/dev/mapper/vg-root ro rd.md.uuid=11111111:22222222:33333333:44444444 \
-                 rd.luks.uuid={LUKS_UUID} rd.lvm.lv=vg/root"
-            ),
-        })
+        let images = recipe(&format!("disks@{}", system.recipe()));
+        let setup = Self::full_without_disks(system).disk("vda", &images.join("boot.img"));
+        if root == Root::Plain {
+            return setup.disk("vdb", &images.join("root.img")).cmdline("root=/dev/vdb ro");
+        }
+        let stack = Self::small().fill_disks(&images.join("root.img"), BUILD_STACK);
+        let setup = (setup.disk("vdb", &stack.join("vdb.qcow2")))
+            .disk("vdc", &stack.join("vdc.qcow2"))
+            .cmdline("root=/dev/mapper/vg-root ro");
+        if system == System::InitramfsTools {
+            let setup = setup.cmdline("cryptopts=target=crypt,source=/dev/md0,luks");
+            return Setup { prompt: Some("Please unlock disk"), ..setup };
+        }
+        setup.unlocking().cmdline(&format!(
+            "rd.md.uuid=11111111:22222222:33333333:44444444 rd.luks.uuid={LUKS_UUID} rd.lvm.lv=vg/root"
+        ))
+    }
+
+    /// Go on with [`Setup::disk`], and name the root with [`Setup::cmdline`].
+    pub fn full_without_disks(system: System) -> Setup {
+        let directory = recipe(system.recipe());
+        let setup = match system {
+            // QEMU translates a library anew for each address that it is loaded at.
+            System::Other(_, board) => Setup::new(&directory, board).cmdline("norandmaps"),
+            _ => Setup::new(&directory, Board::Pc),
+        };
+        // On a busy host, an emulated boot can outlast systemd's patience with devices.
+        Setup { is_full: true, ..setup }
+            .memory(1536)
+            .cmdline("systemd.default_device_timeout_sec=900")
     }
 }
 
 impl Setup {
-    fn new(full: Option<(System, Root)>, directory: &Path, megabytes: u64) -> Self {
-        let mut cmdline =
-            "console=ttyS0 loglevel=7 mitigations=off cryptomgr.notests no_timer_check".to_owned();
-        if full.is_some() {
-            // On a busy host, an emulated boot can outlast systemd's patience with devices.
-            cmdline += " systemd.default_device_timeout_sec=900";
-        }
-        let (kernel, initrd) = (directory.join("vmlinuz"), directory.join("initrd.img"));
-        let hardware = Hardware { kernel, initrd, cmdline, megabytes, arguments: Vec::new() };
-        Self { full, hardware, steps: Vec::new() }
+    fn new(directory: &Path, board: Board) -> Self {
+        let hardware = Hardware {
+            board,
+            kernel: directory.join("vmlinuz"),
+            initrd: directory.join("initrd.img"),
+            cmdline: format!(
+                "console={} loglevel=7 mitigations=off cryptomgr.notests no_timer_check",
+                board.console()
+            ),
+            megabytes: 512,
+            arguments: Vec::new(),
+        };
+        Self { is_full: false, prompt: None, disks: Disks::default(), hardware, steps: Vec::new() }
     }
 
     /// Moves the small guest onto a root like [`Root::Stack`].
@@ -109,9 +145,42 @@ impl Setup {
     }
 
     /// Adds Debian packages, named with commas between them, to the small guest. Call it first.
-    pub fn packages(mut self, names: &str) -> Self {
-        self.steps.push(Step::Packages(recipe(&format!("packages@{names}")).join("files.tar")));
+    pub fn packages(self, names: &str) -> Self {
+        self.files_of(&format!("packages@{names}"))
+    }
+
+    /// The same for the `files.tar` of any recipe.
+    pub fn files_of(mut self, name: &str) -> Self {
+        self.steps.push(Step::Packages(recipe(name).join("files.tar")));
         self
+    }
+
+    /// Has a disk, such as `vdb`, start as this image of 2 GiB.
+    pub fn disk(mut self, name: &str, image: &Path) -> Self {
+        self.disks[DISKS.iter().position(|&it| it == name).unwrap()] = Some(image.to_owned());
+        self
+    }
+
+    /// Types the passphrase of the known LUKS headers when dracut asks for it.
+    pub fn unlocking(mut self) -> Self {
+        self.prompt = Some("Please enter passphrase");
+        self
+    }
+
+    /// Has this small guest run `script` with `source` as vdd, since the host may have no device-mapper
+    /// or other driver. Returns a directory with what it has left on `vdb.qcow2` and `vdc.qcow2`.
+    pub fn fill_disks(&self, source: &Path, script: &str) -> PathBuf {
+        cached("filled", (source, script), &[source], |directory| {
+            let mut disks = Disks::default();
+            disks[3] = Some(source.to_owned());
+            let mut guest = self.start_on(disks);
+            guest.set_timeout(BOOT_TIMEOUT);
+            guest.run(script);
+            guest.machine.quit();
+            for disk in ["vdb.qcow2", "vdc.qcow2"] {
+                fs::copy(guest.machine.directory.join(disk), directory.join(disk)).unwrap();
+            }
+        })
     }
 
     /// Adds to the kernel's command line. This and the next three cost a boot, the first time.
@@ -150,7 +219,7 @@ impl Setup {
 
     /// Like [`Self::start`], but from the kernel's first line, and saving nothing.
     pub fn boot(&self) -> Guest {
-        let mut guest = self.boot_on(self.fresh_disks(), None);
+        let mut guest = self.boot_on(self.disks.clone(), None);
         self.steps.iter().for_each(|step| step.apply(&mut guest));
         guest.add_executable();
         guest
@@ -172,13 +241,9 @@ impl Setup {
 
     fn saved(&self, steps: &[Step]) -> PathBuf {
         let Some((last, earlier)) = steps.split_last() else {
-            let disks = self.fresh_disks();
-            let key = (
-                host_identity(),
-                &self.hardware,
-                &disks,
-                self.full.is_none().then_some(SMALL_BOOT),
-            );
+            let disks = self.disks.clone();
+            let key =
+                (host_identity(), &self.hardware, &disks, (!self.is_full).then_some(SMALL_BOOT));
             let boot_files = [&self.hardware.kernel, &self.hardware.initrd];
             let needs = disks.iter().flatten().chain(boot_files).map(PathBuf::as_path);
             return cached("booted", key, &Vec::from_iter(needs), |directory| {
@@ -204,65 +269,28 @@ impl Setup {
         let launch = Launch { hardware: &self.hardware, disks, resume_from: None, save_in };
         let mut guest = Guest::new(Machine::launch(launch), self.clone());
         let usual = guest.set_timeout(BOOT_TIMEOUT);
-        match self.full {
-            None => {
-                guest.await_agent();
-                guest.write_transfer(SMALL_BOOT.as_bytes());
-                guest
-                    .machine
-                    .agent
-                    .send(&format!("eval \"$(head -c {} /dev/vdh)\"\n", SMALL_BOOT.len()));
-            }
-            Some((system, Root::Stack)) => {
-                guest.expect(if system == System::InitramfsTools {
-                    "Please unlock disk"
-                } else {
-                    "Please enter passphrase"
-                });
-                guest.expect(":");
-                std::thread::sleep(Duration::from_secs(1));
-                guest.type_line("secret");
-            }
-            Some((_, Root::Plain)) => {}
+        if !self.is_full {
+            guest.await_agent();
+            guest.write_transfer(SMALL_BOOT.as_bytes());
+            let command = format!("eval \"$(head -c {} /dev/vdh)\"\n", SMALL_BOOT.len());
+            guest.machine.agent.send(&command);
+        } else if let Some(prompt) = self.prompt {
+            guest.expect(prompt);
+            guest.expect(":");
+            std::thread::sleep(Duration::from_secs(1));
+            guest.type_line("secret");
         }
         guest.await_agent();
         guest.load_library();
-        if self.full.is_some() {
-            guest.run("systemctl is-system-running --wait || systemctl --failed; mountpoint /boot/efi; sync");
+        if self.is_full {
+            guest.run(
+                "systemctl is-system-running --wait || systemctl --failed
+                 ! grep -q /boot/efi /etc/fstab || mountpoint /boot/efi; sync",
+            );
         }
         guest.set_timeout(usual);
         guest
     }
-
-    fn fresh_disks(&self) -> Disks {
-        let mut disks = Disks::default();
-        let Some((system, root)) = self.full else {
-            disks[6] = Some(recipe("small").join("tools.img"));
-            return disks;
-        };
-        let images = recipe(&format!("disks@{}", system.recipe()));
-        disks[0] = Some(images.join("boot.img"));
-        disks[1] = Some(images.join("root.img"));
-        if root == Root::Stack {
-            disks[1..3].clone_from_slice(&disks_in(&stack_of(&images.join("root.img")))[1..3]);
-        }
-        disks
-    }
-}
-
-/// Has a guest copy a file system into the stack, since the host may have no device-mapper.
-fn stack_of(file_system: &Path) -> PathBuf {
-    cached("stack", (file_system, BUILD_STACK), &[file_system], |directory| {
-        let mut disks = Disks::default();
-        disks[3] = Some(file_system.to_owned());
-        let mut guest = Guest::small().start_on(disks);
-        guest.set_timeout(BOOT_TIMEOUT);
-        guest.run(BUILD_STACK);
-        guest.machine.quit();
-        for disk in ["vdb.qcow2", "vdc.qcow2"] {
-            fs::copy(guest.machine.directory.join(disk), directory.join(disk)).unwrap();
-        }
-    })
 }
 
 impl Step {

@@ -1,18 +1,17 @@
 //! SELinux, enforcing from the boot on, with `init_t` confined as under Fedora's policy.
 
-use crate::common::{shut_down_both_ways, with_package};
+use crate::common::{add_module, assert_stack_is_down, shut_down_both_ways, with_package};
 use crate::harness::{Guest, Root, System};
 
 const DENIAL: &str = "avc:  denied";
-const MODULE_RAN: &str = "50-domain: system_u:system_r:";
+const MODULE_RAN: &str = "50-test: system_u:system_r:";
 
 fn with_module() -> Guest {
     let setup = Guest::full(System::Selinux, Root::Stack).cmdline("security=selinux");
     // Debian's policy does not let a confined init_t set up logind's sandbox.
     let mut guest = with_package(&setup.prepare("systemctl mask --now systemd-logind"));
     assert_eq!(guest.run("getenforce"), "Enforcing");
-    guest.put("/etc/pivotdown/modules/domain/manifest", "phase = shutdown\nprograms = cat\n");
-    guest.put("/etc/pivotdown/modules/domain/run", "#!/bin/sh\ncat /proc/self/attr/current\n");
+    add_module(&mut guest, "shutdown", "cat", "cat /proc/self/attr/current");
     // Without auditd, denials go to the kernel's log, which would otherwise drop most of a burst.
     guest.run("echo kernel.printk_ratelimit=0 >/etc/sysctl.d/all.conf; sysctl -q --system");
     guest
@@ -32,8 +31,7 @@ fn modules_run_the_report_is_kept_and_nothing_is_denied() {
         let (_, after_the_module) =
             ending.console.split_once(MODULE_RAN).expect("the module's line");
         assert!(!after_the_module.contains(DENIAL));
-        ending.assert_stack_released();
-        ending.inspect().run("stack_is_clean; ext4_is_clean /dev/vda2");
+        assert_stack_is_down(ending);
     });
     assert_eq!(our_denials(&guest.console()), [""; 0]);
 }

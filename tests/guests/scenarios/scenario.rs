@@ -1,6 +1,6 @@
 //! What a scenario is, the ways to shut it down, and the judging of its end.
 
-use crate::harness::{Action, Bus, Ending, Guest, Setup, To};
+use crate::harness::{Action, Bus, Ending, Guest, Setup, To, small_release};
 use std::time::Duration;
 use std::{env, fs};
 
@@ -69,6 +69,11 @@ pub const ON_STACK: Scenario = Scenario {
 };
 
 pub const ROOT_UNMOUNTED: &str = "(dm-1): unmounting";
+
+/// ext4 does so from Linux 5.19 on. On an older one, only the disks tell.
+pub fn kernel_logs_unmounts() -> bool {
+    small_release() != "11"
+}
 
 pub fn releases_everything(ending: &Ending) {
     ending.assert_shows("pivotdown: released everything");
@@ -146,7 +151,8 @@ impl Scenario {
                 "no end".to_owned()
             }
         };
-        let missing = self.kernel_lines.iter().filter(|line| !ending.shows(line));
+        let can_show = |line: &&&str| kernel_logs_unmounts() || !line.contains("unmounting");
+        let missing = self.kernel_lines.iter().filter(can_show).filter(|line| !ending.shows(line));
         faults.extend(missing.map(|line| format!("never reported {line:?}")));
         let forbidden = self.kernel_never.iter().filter(|line| ending.shows(line));
         faults.extend(forbidden.map(|line| format!("reported {line:?}")));

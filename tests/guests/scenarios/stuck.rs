@@ -1,6 +1,9 @@
 //! Storage that does not answer or cannot be released: the shutdown ends, and says what it left.
 
-use super::scenario::{ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, releases_everything, says};
+use super::scenario::{
+    ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, kernel_logs_unmounts, releases_everything,
+    says,
+};
 use crate::harness::{Ending, Guest};
 
 const TIMEOUT: f64 = 40.0;
@@ -22,7 +25,7 @@ const DETACHED_FAILING: Scenario = Scenario {
 #[track_caller]
 fn saves_first(ending: &Ending, devices: &[&str]) {
     let before = ending.console.split("no answer from").next().unwrap();
-    for device in devices {
+    for device in devices.iter().filter(|_| kernel_logs_unmounts()) {
         let mut lines = before.lines().filter(|line| line.contains(&format!("EXT4-fs ({device})")));
         let is_safe = |line: &str| line.contains("unmounting") || line.contains(" ro.");
         assert!(lines.any(is_safe), "{device} waited for storage that is dead");
@@ -108,7 +111,9 @@ scenarios! {
         options: "rd.shutdown.timeout.umount=0 rd.shutdown.timeout=40",
         conduct: |ending| {
             ends_within(ending, TIMEOUT);
-            ending.assert_order(&["(vdd): unmounting", "no answer from"]);
+            if kernel_logs_unmounts() {
+                ending.assert_order(&["(vdd): unmounting", "no answer from"]);
+            }
             says(ending, &["left mount /oldroot:", "held by process", "(sleep)", "data is safe"]);
         },
         ..ROOT_HELD

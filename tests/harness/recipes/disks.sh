@@ -1,5 +1,5 @@
 #!/bin/sh
-# disks@SYSTEM: a full guest's boot.img (an ESP and /boot) and root.img (plain ext4).
+# disks@SYSTEM: a full guest's boot.img (an ESP, with the system's esp/ if it has one, and /boot) and root.img (plain ext4).
 # needs: ARGUMENT
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
@@ -48,6 +48,7 @@ contexts=/etc/selinux/default/contexts/files/file_contexts
 truncate -s 2G boot.img root.img
 printf 'label: gpt\nstart=1MiB,size=256MiB,type=U\nstart=257MiB,size=768MiB,type=L\n' | sfdisk -q boot.img
 mkfs.vfat -n ESP -F 16 --offset 2048 boot.img $((256 * 1024))
+[ ! -e "$2/esp" ] || mcopy -s -i boot.img@@1M "$2"/esp/* ::
 options=lazy_itable_init=0,lazy_journal_init=0,nodiscard
 mke2fs -q -F -t ext4 -b 4096 -L boot -E "$options,offset=$((257 * 1024 * 1024))" -d view/boot boot.img 768M
 rm -rf view/boot/*

@@ -1,6 +1,6 @@
 #!/bin/sh
 # packages@NAME,NAME...: what installing these adds to the small guest's userland, as tree/ and files.tar.
-# needs: tools
+# needs: tools@13
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
 overlay "$2/tree"

@@ -1,6 +1,6 @@
 #!/bin/sh
-# The small guest: tools.img, its read-only /usr, and an initrd.img that does no more than mount it.
-# needs: tools system@13
+# small@RELEASE: the small guest: tools.img, its read-only /usr, and an initrd.img that does no more than mount it.
+# needs: tools@ARGUMENT system@ARGUMENT
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
 version=$(cat "$2/version")
@@ -39,7 +39,7 @@ for n in 1 2 3 4; do
     printf 'PIVOTDOWN-VOLUME-KEY-%s-FIRSTHALFPIVOTDOWN-VOLUME-KEY-%s-OTHERHALF' $n $n >view/key
     truncate -s 4M "view/usr/guest/luks$n"
     in_tree view cryptsetup luksFormat -q --disable-locks --type luks2 --pbkdf pbkdf2 \
-        --pbkdf-force-iterations 1000 --key-size 512 --volume-key-file /key --key-file /passphrase \
+        --pbkdf-force-iterations 1000 --key-size 512 --master-key-file /key --key-file /passphrase \
         --luks2-metadata-size 16k --luks2-keyslots-size 512k --offset 2048 --sector-size 512 \
         --uuid "aaaaaaaa-0000-4000-8000-00000000000$n" "/usr/guest/luks$n"
     truncate -s 1M "view/usr/guest/luks$n"
@@ -52,7 +52,7 @@ rm -rf view/usr/guest/dracut/usr/lib/modules view/usr/guest/dracut/usr/lib/firmw
 test -x view/usr/guest/dracut/shutdown
 
 # NUT's hook would add a second to every shutdown.
-rm view/usr/lib/systemd/system-shutdown/nutshutdown
+rm -f view/usr/lib/systemd/system-shutdown/nutshutdown
 rm -rf view/var/lib/dpkg view/var/lib/apt view/var/cache view/var/log/*
 cp -a view/etc view/var view/usr/guest/
 cp "$2/vmlinuz" view/usr/guest/

@@ -1,7 +1,7 @@
 #!/bin/sh
 # dracut's images with an inner root, as squashfs.img and erofs.img; and each unpacked by the usual
 # tools, as squashfs.tar and erofs.tar.
-# needs: tools
+# needs: tools@13
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
 overlay "$2/tree"

@@ -1,11 +1,11 @@
 #!/bin/sh
-# system@12, system@13: the stock dracut image in initrd.img, beside the tree and kernel it is from.
+# system@RELEASE: the stock dracut image in initrd.img, beside the tree and kernel it is from.
 # needs: debian@ARGUMENT
 # shellcheck source=tests/harness/recipes/common
 . "$RECIPES/common"
 case $1 in
-12) compress=--gzip ;;
-13) compress=--zstd ;;
+11 | 12) compress=--gzip ;;
+*) compress=--zstd ;;
 esac
 overlay "$2/tree"
 in_tree view dracut --force --no-hostonly --mdadmconf "$compress" /initrd.img "$(cat "$2/version")"
