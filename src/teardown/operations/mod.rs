@@ -7,6 +7,7 @@ mod filesystems;
 mod loops;
 mod md;
 mod mounts;
+mod multipath;
 mod nbd;
 mod parity_arrays;
 mod processes;

@@ -1,11 +1,12 @@
-//! Keeps a RAID 4, 5 or 6 from recording that it has failed, when its network members are disconnected.
+//! Keeps a RAID 4, 5 or 6 from recording that it has failed, when we fail the requests that wait for
+//! members which cannot be reached.
 //!
 //! md writes each member's failure to the members that still work. With more failures than parity, the
-//! array would then assemble only by force, even once the network is back. But md writes nothing to a
+//! array would then assemble only by force, even once those members are back. But md writes nothing to a
 //! faulty member. So the working ones are marked faulty first, in memory: to them that is a power cut.
 //! Mirrors need none of this, since md never fails their last copy.
 
-use super::{open_device, set};
+use super::{multipath, open_device, set};
 use crate::fs::sysfs::text_attribute;
 use crate::storage::probe::{self, health};
 use crate::storage::{Dependency, Device, DeviceKind, Graph, Keep, NodeId};
@@ -18,27 +19,27 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
 
-/// For a thread to take the array's mutex. Nothing shows that it has.
-const LOCK_WAIT: Duration = Duration::from_millis(200);
+/// For a thread to take the array's mutex, and for its writes to find the paths that are dead.
+const SUPERBLOCK_WAIT: Duration = Duration::from_millis(300);
 
-/// Call it before `disk` is disconnected.
-pub fn protect_metadata_above(disk: &Device) {
+/// Call it before the requests that wait for `device` are failed.
+pub fn protect_metadata_above(device: &Device) {
     let graph = Graph::new(probe::storage().unwrap_or_default(), Keep::Nothing);
-    let disks = graph.devices().filter(|(_, it)| it.number == disk.number).map(|(node, _)| node);
-    let is_above = graph.holders().above(disks, Dependency::carries_data);
+    let start = graph.devices().filter(|(_, it)| it.number == device.number).map(|(node, _)| node);
+    let is_above = graph.holders().above(start, Dependency::carries_data);
     for (node, array) in graph.devices().filter(|&(node, _)| is_above[node]) {
-        let Some(needed) = members_needed(array) else { continue };
+        let first = graph.lower(node).find_map(|member| graph.device(member));
+        let Some((needed, first)) = members_needed(array).zip(first) else { continue };
+        block_superblock_updates(array, first);
         let members = graph.lower(node).filter(|&member| !is_cut_off(&graph, member));
         let reachable: Vec<&Device> = members.filter_map(|member| graph.device(member)).collect();
-        let working: Vec<_> =
-            reachable.iter().filter(|it| has_flag(array, it, "in_sync")).collect();
-        if let Some(member) = working.first().filter(|_| working.len() < needed) {
+        let working = reachable.iter().filter(|it| has_flag(array, it, "in_sync")).count();
+        if (1..needed).contains(&working) {
             log::warn!(
                 "{} cannot reach enough members; marking the others as faulty in memory only, so \
-                 that it assembles once the network is back",
+                 that it assembles once all are back",
                 graph.resource(node)
             );
-            block_superblock_updates(array, member);
             mark_faulty(array, &reachable).tolerate("mark an array's members as faulty");
         }
     }
@@ -57,13 +58,14 @@ fn members_needed(array: &Device) -> Option<usize> {
     attribute("raid_disks")?.parse::<usize>().ok()?.checked_sub(parity)
 }
 
-/// A member with any disk that answers may be a mirror or a multipath map, and counts as working.
-fn is_cut_off(graph: &Graph, member: NodeId) -> bool {
-    let below = graph.list_below(member, Dependency::carries_data);
-    let leaves = below.into_iter().filter(|&node| graph.lower(node).next().is_none());
-    leaves
-        .map(|node| graph.device(node).map(health::health))
-        .all(|it| it == Some(Health::TransportDown))
+/// What lies on several devices may be a mirror, and counts as working while any of them does.
+fn is_cut_off(graph: &Graph, node: NodeId) -> bool {
+    let holds_requests = |device| {
+        health::health(device) == Health::TransportDown || multipath::has_lost_its_paths(device)
+    };
+    let mut lower = graph.lower(node).peekable();
+    graph.device(node).is_some_and(holds_requests)
+        || (lower.peek().is_some() && lower.all(|lower| is_cut_off(graph, lower)))
 }
 
 fn state_path(array: &Device, member: &Device) -> PathBuf {
@@ -81,7 +83,7 @@ fn block_superblock_updates(array: &Device, member: &Device) {
     let unchanged = if has_flag(array, member, "failfast") { "failfast" } else { "-failfast" };
     let state = state_path(array, member);
     thread::Builder::new().spawn(move || set(state, unchanged)).tolerate("start a thread");
-    thread::sleep(LOCK_WAIT);
+    thread::sleep(SUPERBLOCK_WAIT);
 }
 
 /// Unlike the `state` attribute, `SET_DISK_FAULTY` does not take that mutex.

@@ -42,6 +42,13 @@ scenarios! {
     raid5_cut_off: RAID5_CUT_OFF;
 
     #[ignore = "slow"]
+    raid5_without_paths: Scenario {
+        script: None,
+        accident: |guest| guest.pull_disk("vde"),
+        ..RAID5_CUT_OFF
+    };
+
+    #[ignore = "slow"]
     busy_raid5_cut_off: Scenario { variables: "state=active", ..RAID5_CUT_OFF };
 
     #[ignore = "slow"]

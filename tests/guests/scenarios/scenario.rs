@@ -49,6 +49,8 @@ pub struct Scenario {
     pub kernel_lines: &'static [&'static str],
     /// What it must not report.
     pub kernel_never: &'static [&'static str],
+    /// The faults of the judge's that Linux 5.10 makes unavoidable.
+    pub excused_on_debian_11: &'static [&'static str],
     /// What we must have said and done besides. The peers are not held to it.
     pub conduct: fn(&Ending),
 }
@@ -65,14 +67,19 @@ pub const ON_STACK: Scenario = Scenario {
     keys: &[1],
     kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped"],
     kernel_never: &[],
+    excused_on_debian_11: &[],
     conduct: releases_everything,
 };
 
 pub const ROOT_UNMOUNTED: &str = "(dm-1): unmounting";
 
-/// ext4 does so from Linux 5.19 on. On an older one, only the disks tell.
+pub fn is_debian_11() -> bool {
+    small_release() == "11"
+}
+
+/// Linux 5.10's ext4 does not, so there only the disks tell.
 pub fn kernel_logs_unmounts() -> bool {
-    small_release() != "11"
+    !is_debian_11()
 }
 
 pub fn releases_everything(ending: &Ending) {
@@ -160,6 +167,9 @@ impl Scenario {
         faults.extend(kept.map(|key| format!("key {key} is in RAM")));
         let findings = ending.inspect().run(&self.call("verify"));
         faults.extend(findings.lines().filter_map(|it| Some(it.strip_prefix("fault: ")?.into())));
+        faults.retain(|fault| {
+            !(is_debian_11() && self.excused_on_debian_11.contains(&fault.as_str()))
+        });
         println!("{} by {route:?}: {end}, faults: {faults:?}", self.name);
         faults
     }

@@ -1,8 +1,8 @@
 //! Storage that does not answer or cannot be released: the shutdown ends, and says what it left.
 
 use super::scenario::{
-    ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, kernel_logs_unmounts, releases_everything,
-    says,
+    ON_STACK, ROOT_UNMOUNTED, Scenario, ends_within, is_debian_11, kernel_logs_unmounts,
+    releases_everything, says,
 };
 use crate::harness::{Ending, Guest};
 
@@ -41,7 +41,11 @@ scenarios! {
             ends_within(ending, 60.0);
             saves_first(ending, &["dm-1", "vdd"]);
             says(ending.assert_lacks("aside"), &["/net", "may be lost"]);
-            says(ending, &["released everything"]);
+            match is_debian_11() {
+                // Before Linux 6.5, the killed writer goes on waiting for the server, and keeps its program's mount.
+                true => says(ending, &["left mount /oldroot/usr", "data is safe"]),
+                false => says(ending, &["released everything"]),
+            }
         },
         ..STUCK
     };
@@ -62,7 +66,14 @@ scenarios! {
     #[ignore = "slow"]
     dead_nvme_tcp: Scenario {
         keys: &[1, 2],
+        kernel_never: &["Oops"],
+        // There the controller cannot be deleted, so the request through the mapping goes on hanging.
+        excused_on_debian_11: &["key 2 is in RAM"],
         conduct: |ending| {
+            if is_debian_11() {
+                says(ending, &["/san", "may be lost"]);
+                return says(ending, &["key is still in RAM"]);
+            }
             ends_within(ending, TIMEOUT);
             says(ending, &["nvme0n1", "may be lost"]);
             says(ending, &["released everything"]);

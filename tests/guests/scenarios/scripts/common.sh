@@ -42,6 +42,8 @@ initramfs() {
     for api in dev proc sys run; do mount --bind /$api /run/boot/$api; done
     cp /run/guest/busybox /run/boot/sh
     cp /etc/passwd /etc/group /run/boot/etc
+    # Before glibc 2.34, getpwuid(3) loads this.
+    cp -L --parents /lib/*/libnss_files.so.2 /run/boot
     for program; do
         # shellcheck disable=SC2046
         cp -L --parents "$program" $(ldd "$program" | grep -o '/[^ ]*') /run/boot
@@ -143,7 +145,8 @@ serve_nfs() {
     for directory; do
         exportfs -o "rw,sync,no_root_squash,no_subtree_check,fsid=$((number += 1))" "127.0.0.1:$directory"
     done
-    rpc.mountd --no-nfs-version 4 --ttl 2000000000
+    # Debian 11's has no --ttl.
+    rpc.mountd --no-nfs-version 4 --ttl 2000000000 2>/dev/null || rpc.mountd --no-nfs-version 4
     rpc.nfsd --no-nfs-version 4 2
 }
 
@@ -274,6 +277,15 @@ verify_whole() {
     mdadm --assemble --quiet "/dev/$array" "$@" || fault "$array does not assemble"
     grep -qx 0 "/sys/block/$array/md/degraded" || fault "$array is degraded"
     grep -qx none "/sys/block/$array/md/resync_start" || fault "$array will resync"
+}
+
+# verify_parity_array MEMBER...: all are back. As after a power cut, md1 may resync and its journal replay.
+verify_parity_array() {
+    modprobe raid456
+    mdadm --assemble --quiet /dev/md1 "$@" || fault 'md1 does not assemble'
+    grep -qx 0 /sys/block/md1/md/degraded || fault 'md1 is degraded'
+    mount_as san /dev/md1
+    has_data san /mnt/san
 }
 
 # verify_firmware_raid TEXT: what `mdadm --examine` says of a clean member.

@@ -5,7 +5,7 @@ build() {
     modprobe nbd
     initramfs /usr/bin/nbd-server
     printf '[generic]\n[disk]\nexportname = /dev/vdf\n' >/run/boot/etc/nbd
-    storage_daemon /usr/bin/nbd-server -n -C /etc/nbd
+    storage_daemon /usr/bin/nbd-server -C /etc/nbd -p /run/nbd.pid
     await listens 10809
     nbd-client 127.0.0.1 /dev/nbd0 -name disk
     leave_initramfs

@@ -5,7 +5,7 @@ build() {
     modprobe dm-thin-pool no_space_timeout=0
     modprobe xfs
     lvcreate -q -y -L 72M -T vg/pool -V 320M -n thin
-    mkfs.xfs -q -K /dev/mapper/vg-thin
+    mkfs.xfs -q -K -d agcount=2 -l size=64m /dev/mapper/vg-thin
     mount_as thin /dev/mapper/vg-thin
     write_data /mnt/thin
     sync

@@ -9,10 +9,13 @@ build() {
     hold_device volume /dev/mapper/served
     hold_file file /served
 
-    dd if=/usr/guest/luks3 of=/dev/vde conv=fsync status=none
-    keyctl link @u @s
-    luks_open /dev/vde closed --link-vk-to-keyring '@u::%user:closed'
-    cryptsetup close closed
+    # Debian 11's cryptsetup cannot.
+    if cryptsetup --help | grep -q link-vk-to-keyring; then
+        dd if=/usr/guest/luks3 of=/dev/vde conv=fsync status=none
+        keyctl link @u @s
+        luks_open /dev/vde closed --link-vk-to-keyring '@u::%user:closed'
+        cryptsetup close closed
+    fi
     ext4 /dev/vdd /healthy 32M
     sync
 }

@@ -27,12 +27,7 @@ trouble() {
     for controller in nvme0 nvme1; do await grep -q connecting /sys/class/nvme/$controller/state; done
 }
 
-# The network is back. As after a power cut, the array may resync and the journal replay.
 verify() {
     verify_stack
-    modprobe raid456
-    mdadm --assemble --quiet /dev/md1 /dev/vdd[1-4] || fault 'md1 does not assemble'
-    grep -qx 0 /sys/block/md1/md/degraded || fault 'md1 is degraded'
-    mount_as san /dev/md1
-    has_data san /mnt/san
+    verify_parity_array /dev/vdd[1-4]
 }
