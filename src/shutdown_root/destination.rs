@@ -139,8 +139,12 @@ impl Destination {
             heap::keep_freed_memory();
         }
         let totals = image.read(selection, &mut extractor);
-        if is_for_shutdown && key_files::destroy(&Tree::at(self.in_staging(TREE))) > 0 {
-            heap::overwrite_freed_memory();
+        if is_for_shutdown {
+            // mkinitcpio's `shutdown` hook has left a copy of the whole image there at boot.
+            key_files::destroy(&Tree::at(&self.path));
+            if key_files::destroy(&Tree::at(self.in_staging(TREE))) > 0 {
+                heap::overwrite_freed_memory();
+            }
         }
         if totals?.ignored_bytes > 0 {
             log::info!("{image}: ignoring what follows its last archive, as the kernel does");

@@ -57,7 +57,7 @@ fn find(tree: &Tree, kernel_command_line: &[u8]) -> Vec<PathBuf> {
     // Any file can serve as a key, /dev/urandom and a program too. A hook may need the program.
     let is_key = |path: &PathBuf| {
         fs::metadata(path).is_ok_and(|file| file.is_file())
-            && !(tree.is_host() && is_on_another_mount(path))
+            && !is_on_another_mount(tree, path)
             && !is_program(path)
     };
     let mut paths: Vec<_> =
@@ -67,10 +67,10 @@ fn find(tree: &Tree, kernel_command_line: &[u8]) -> Vec<PathBuf> {
     paths
 }
 
-/// In the stage a setting could lead to a disk under /oldroot, whose key files must stay.
-fn is_on_another_mount(path: &Path) -> bool {
+/// A setting could lead to a disk that is mounted in the tree, as /oldroot is, and whose key files must stay.
+fn is_on_another_mount(tree: &Tree, path: &Path) -> bool {
     let device = |path: &Path| fs::metadata(path).map(|file| file.dev()).ok();
-    device(path) != device(Path::new("/"))
+    device(path) != device(tree.root())
 }
 
 fn is_program(path: &Path) -> bool {

@@ -54,6 +54,21 @@ fn the_restore_leaves_no_key_file_of_the_image_in_ram() {
     }
 }
 
+#[test]
+fn a_copy_of_a_key_file_in_the_shutdown_root_goes_and_one_on_a_disk_stays() {
+    let mut guest = Guest::small().start();
+    guest.put("/image", image_with_key(<[u8]>::to_vec));
+    guest.run(
+        "cd /run; ext4 /dev/vdd initramfs/cryptroot/keyfiles 16M; cd initramfs
+         echo key | tee crypto_keyfile.bin >cryptroot/keyfiles/root; ln crypto_keyfile.bin /run/link
+         pivotdown restore --image /image; test ! -e crypto_keyfile.bin",
+    );
+    assert_eq!(
+        guest.run("grep -ac key /run/link /run/initramfs/cryptroot/keyfiles/root -h"),
+        "0\n1"
+    );
+}
+
 /// An fscrypt key of version 2 on /data, and dm-integrity with an HMAC key on vde.
 const OTHER_KEYS: &str = r#"
     mke2fs -q -t ext4 -O encrypt /dev/vdd 64M; mkdir /data; mount /dev/vdd /data
