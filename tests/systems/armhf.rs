@@ -4,21 +4,26 @@ use crate::arm::{assert_module_ran_and_stack_is_down, installed_with_a_module, p
 use crate::common::shut_down_both_ways;
 use crate::harness::{Action, Board, Guest, System};
 
-#[test]
-fn the_stack_is_released_and_the_ioctls_for_stuck_storage_work() {
+fn installed() -> Guest {
     let deb = packages("armv7-unknown-linux-gnueabihf", "armhf").deb;
-    let guest = installed_with_a_module(System::Other("arm@armhf", Board::Armhf), &deb);
-    let judge = |ending: &mut _| assert_module_ran_and_stack_is_down(ending, "armhf");
-    shut_down_stuck(shut_down_both_ways(guest, judge));
+    installed_with_a_module(System::Other("arm@armhf", Board::Armhf), &deb)
+}
+
+#[test]
+fn the_stack_is_released_and_a_module_runs() {
+    shut_down_both_ways(installed(), |ending| assert_module_ran_and_stack_is_down(ending, "armhf"));
 }
 
 /// A thaw, dm's resume, status, load and suspend, and the loop driver's status and detach, on a file
 /// past 4 GiB. The SCSI target holds the root, so that its key is wiped in place.
-fn shut_down_stuck(mut guest: Guest) {
+#[test]
+fn the_ioctls_for_stuck_storage_work() {
+    let mut guest = installed();
     guest.run(
-        "truncate -s 5G /large; mke2fs -q -t ext4 /large 8M; mount -o loop /large /mnt
+        "pivotdown install --engine
+         truncate -s 5G /large; mke2fs -q -t ext4 /large 8M; mount -o loop /large /mnt
          echo precious >/mnt/file; fsfreeze -f /mnt
-         lvcreate -q -y -L 8M -n other vg; ext4 /dev/vg/other /srv; dmsetup suspend --nolockfs vg-other
+         lvcreate -q -y -L 32M -n other vg; ext4 /dev/vg/other /srv; dmsetup suspend --nolockfs vg-other
          modprobe target_core_file; mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
          store=/sys/kernel/config/target/core/fileio_0/held; mkdir -p $store
          echo fd_dev_name=/held,fd_dev_size=1048576 >$store/control; echo 1 >$store/enable
