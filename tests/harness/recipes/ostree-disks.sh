@@ -20,6 +20,7 @@ ln -s var/roothome $os/root
 ln -s ../var/usrlocal $os/usr/local
 printf 'd /var/%s\n' home opt srv mnt roothome usrlocal usrlocal/bin >$os/usr/lib/tmpfiles.d/ostree-var.conf
 
+# shellcheck disable=SC2016
 in_tree view sh -ec '
     ostree admin init-fs --modern /sysroot
     ostree admin os-init --sysroot /sysroot debian

@@ -8,7 +8,7 @@ build() {
     mkdir /run/freezer/stuck
     cp /run/guest/busybox /run/sleep
     daemon sh -c 'exec /run/sleep 9999 3>/log'
-    await grep -q nanosleep /proc/$!/wchan
+    await grep -qx sleep /proc/$!/comm
     echo $! >/run/freezer/stuck/cgroup.procs
     echo FROZEN >/run/freezer/stuck/freezer.state
     await grep -q FROZEN /run/freezer/stuck/freezer.state
