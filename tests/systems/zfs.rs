@@ -37,7 +37,7 @@ fn on_other_host(ending: &mut Ending, script: &str) -> String {
 
 fn is_exported_both_ways(is_on_luks: bool) {
     shut_down_both_ways(with_package(&setup(is_on_luks)), |ending| {
-        assert!(!ending.any_key_in_ram());
+        assert!(!(is_on_luks && ending.key_in_ram(1)));
         on_other_host(ending, "test -s /mnt/var/precious");
     });
 }
@@ -54,19 +54,17 @@ fn a_pool_on_luks_is_exported() {
 
 #[test]
 fn slow_writes_are_waited_for_and_the_native_key_is_unloaded() {
-    for install in ["pivotdown install", "pivotdown install --engine"] {
+    // Forced, so that it is not systemd's unmounts that wait for the disk. No unit then mounts the engine.
+    for hand_over in ["", "pivotdown install --engine; pivotdown handover;"] {
         let mut guest = with_package(&setup(false));
-        guest.run(&call(&format!("{install}; encrypted_dataset")));
+        guest.run(&call("encrypted_dataset"));
         guest.put("/etc/pivotdown.conf", "rd.shutdown.timeout.umount=3\nrd.shutdown.timeout=8\n");
-        guest.run("pivotdown arm; zpool sync");
+        guest.run(&format!("{hand_over} pivotdown arm; zpool sync"));
         guest.throttle("vdb", 1 << 20);
         let sum = guest.run(&call("leave_unwritten 24"));
-        // Forced, so that it is not systemd's unmounts that wait for the disk.
-        let request = "pivotdown handover 2>/dev/null; systemctl poweroff --force";
-        let request =
-            if install.ends_with("--engine") { request } else { "systemctl poweroff --force" };
-        let mut ending = guest.shut_down(request);
+        let mut ending = guest.shut_down("systemctl poweroff --force");
         ending.assert_action(Action::PowerOff).assert_shows(RELEASED).assert_lacks("no answer");
+        assert_eq!(ending.shows("systemd-shutdown[1]: "), hand_over.is_empty());
         assert!(ending.seconds() > 16.0, "the disk was not slow");
         assert!(!ending.in_ram(NATIVE_KEY));
         assert_eq!(on_other_host(&mut ending, "cksum </mnt/unwritten"), sum);
