@@ -13,6 +13,13 @@ fn these_seeds_hold() {
 }
 
 #[test]
+#[ignore = "slow"]
+fn reboot_ends_with_a_multipath_map_between_a_held_array_and_a_wiped_key() {
+    let (outcome, violations) = check(&Machine::from_seed(831), Contender::Pivotdown);
+    assert_eq!(violations, [], "{}", outcome.console);
+}
+
+#[test]
 fn a_power_cut_is_found_out() {
     let outcome = run(&Machine::from_seed(12), Contender::PowerCut, Duration::ZERO);
     let damage: Vec<&str> = outcome.damage.iter().map(String::as_str).collect();

@@ -90,6 +90,11 @@ fn quiesce(device: &Device, write_back: bool, block_writes: bool) -> Outcome {
     }
     match device.kind {
         DeviceKind::Md { .. } => flushed.and(md::quiesce(device, block_writes)),
+        // reboot(2) writes an array's bitmap and waits for that. With the key wiped below a map, its
+        // paths fail that write, and the map would queue it for ever.
+        DeviceKind::Dm { .. } if device.is_multipath() => {
+            flushed.map(|()| multipath::stop_queueing(device))
+        }
         _ => flushed,
     }
 }

@@ -1,8 +1,9 @@
-//! Reads the paths of a multipath map, and finds out which of them could be used again.
+//! Reads the paths of a multipath map, finds out which could be used again, and ends its queueing.
 
 use crate::fs::sysfs::{set, text_attribute};
 use crate::storage::{Device, DeviceKind, DeviceNumber};
 use crate::sys::dm::Mapping;
+use crate::tolerate::Tolerate;
 use std::path::Path;
 
 /// Whether it is a multipath map that has no active path, and none that could be reinstated.
@@ -13,6 +14,10 @@ pub fn has_lost_its_paths(device: &Device) -> bool {
     target.kind == "multipath"
         && paths(&words, "A").next().is_none()
         && !paths(&words, "F").any(|path| leads_to_lun_of(path, device))
+}
+
+pub fn stop_queueing(map: &Device) {
+    Mapping::from(map.number).message("fail_if_no_path").tolerate("end a multipath map's queueing");
 }
 
 /// The paths that a multipath status line shows as `A`ctive or `F`ailed: `8:16 A 0`.
