@@ -128,6 +128,8 @@ pub enum Operation {
         write_back: bool,
         /// An array's members are about to lose their keys, so it must take no further write.
         block_writes: bool,
+        /// reboot(2) will write through a multipath map, and would wait for ever if that queued.
+        stop_queueing: bool,
     },
     /// Hold back all I/O of a dm-crypt mapping.
     Suspend(Device),

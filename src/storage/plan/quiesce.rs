@@ -66,8 +66,17 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
                 // Under a wiped mapping an array gets no more writes, and is stopped afterwards.
                 let block_writes =
                     is_above_wiped[node] && !is_below_wiped[node] && !must_take_writes[node];
-                operations
-                    .push((StepKind::Quiesce, device_operation(draft, node, device, block_writes)));
+                let quiesce = if draft.has_timed_out(node) && !device.is_assembled() {
+                    Operation::Nothing
+                } else {
+                    Operation::Quiesce {
+                        device: device.clone(),
+                        write_back: draft.may_cache_in_ram(node),
+                        block_writes: block_writes && matches!(device.kind, DeviceKind::Md { .. }),
+                        stop_queueing: must_take_writes[node] && device.is_multipath(),
+                    }
+                };
+                operations.push((StepKind::Quiesce, quiesce));
                 operations.extend(
                     is_wiped[node].then(|| (StepKind::Suspend, Operation::Suspend(device.clone()))),
                 );
@@ -141,17 +150,6 @@ fn filesystem_operation(draft: &Draft, node: NodeId, if_busy: IfBusy) -> Operati
         }
         Item::HiddenSuperblock(_) => by_device(),
         _ => Operation::Nothing,
-    }
-}
-
-fn device_operation(draft: &Draft, node: NodeId, device: &Device, block_writes: bool) -> Operation {
-    if draft.has_timed_out(node) && !device.is_assembled() {
-        return Operation::Nothing;
-    }
-    Operation::Quiesce {
-        device: device.clone(),
-        write_back: draft.may_cache_in_ram(node),
-        block_writes: block_writes && matches!(device.kind, DeviceKind::Md { .. }),
     }
 }
 

@@ -382,6 +382,16 @@ fn an_array_is_quiesced_and_all_its_legs_suspended_before_one_loses_its_key() {
 }
 
 #[test]
+fn a_multipath_map_that_stays_stops_queueing_only_below_an_array() {
+    let example = Example::new().disk("sdb").disk("sdc");
+    let example = example.dm("member", "mpath-1", &["sdb"]).dm("alone", "mpath-2", &["sdc"]);
+    let steps = example.md("md0", &["member"]).plan(Goal::Quiesce);
+    let stops_queueing =
+        |name| matches!(steps.get(name).operation, Operation::Quiesce { stop_queueing: true, .. });
+    assert_eq!(["Quiesce member", "Quiesce alone"].map(stops_queueing), [true, false]);
+}
+
+#[test]
 fn a_key_stays_if_its_array_could_record_the_failure_on_another_leg() {
     // The second array then has a leg that stays writable, too.
     let example = array_on_luks().disk("sdd").md("md0", &["one", "two"]).md("md1", &["two", "sdd"]);

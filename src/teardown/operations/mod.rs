@@ -49,8 +49,9 @@ pub fn perform(operation: &Operation) -> Outcome {
         Operation::Swapoff(path) => mounts::swapoff(path),
         Operation::Kill { pid, graceful } => processes::kill_and_wait(*pid, *graceful),
         Operation::Remove { device, write_back } => remove(device, *write_back),
-        Operation::Quiesce { device, write_back, block_writes } => {
-            quiesce(device, *write_back, *block_writes)
+        Operation::Quiesce { device, write_back, block_writes, stop_queueing } => {
+            quiesce(device, *write_back, *block_writes)?;
+            if *stop_queueing { multipath::stop_queueing(device) } else { Ok(()) }
         }
         Operation::Suspend(device) => volume_keys::suspend(device),
         Operation::WipeKey(device) => volume_keys::wipe(device),
@@ -90,11 +91,6 @@ fn quiesce(device: &Device, write_back: bool, block_writes: bool) -> Outcome {
     }
     match device.kind {
         DeviceKind::Md { .. } => flushed.and(md::quiesce(device, block_writes)),
-        // reboot(2) writes an array's bitmap and waits for that. With the key wiped below a map, its
-        // paths fail that write, and the map would queue it for ever.
-        DeviceKind::Dm { .. } if device.is_multipath() => {
-            flushed.map(|()| multipath::stop_queueing(device))
-        }
         _ => flushed,
     }
 }

@@ -1,33 +1,40 @@
 //! Reads the paths of a multipath map, finds out which could be used again, and ends its queueing.
 
+use super::Outcome;
 use crate::fs::sysfs::{set, text_attribute};
 use crate::storage::{Device, DeviceKind, DeviceNumber};
-use crate::sys::dm::Mapping;
-use crate::tolerate::Tolerate;
+use crate::sys::dm::{Mapping, Target};
 use std::path::Path;
 
 /// Whether it is a multipath map that has no active path, and none that could be reinstated.
 pub fn has_lost_its_paths(device: &Device) -> bool {
     let status = device.is_dm().then(|| Mapping::from(device.number).status().ok()).flatten();
     let Some([target]) = status.as_deref() else { return false };
-    let words: Vec<&str> = target.text.split(' ').collect();
-    target.kind == "multipath"
-        && paths(&words, "A").next().is_none()
-        && !paths(&words, "F").any(|path| leads_to_lun_of(path, device))
+    has_no_active_path(target) && returned_paths(target, device).next().is_none()
 }
 
-pub fn stop_queueing(map: &Device) {
-    Mapping::from(map.number).message("fail_if_no_path").tolerate("end a multipath map's queueing");
+pub fn has_no_active_path(status: &Target) -> bool {
+    status.kind == "multipath" && paths(&status.text, "A").next().is_none()
+}
+
+/// The failed paths that work again.
+pub fn returned_paths(status: &Target, map: &Device) -> impl Iterator<Item = DeviceNumber> {
+    paths(&status.text, "F").filter(|&path| leads_to_lun_of(path, map))
+}
+
+pub fn stop_queueing(map: &Device) -> Outcome {
+    Ok(Mapping::from(map.number).message("fail_if_no_path")?)
 }
 
 /// The paths that a multipath status line shows as `A`ctive or `F`ailed: `8:16 A 0`.
-pub fn paths<'a>(words: &'a [&str], state: &'a str) -> impl Iterator<Item = DeviceNumber> + 'a {
-    words.windows(2).filter(move |pair| pair[1] == state).filter_map(|pair| pair[0].parse().ok())
+fn paths(status: &str, state: &str) -> impl Iterator<Item = DeviceNumber> {
+    let pairs = status.split(' ').zip(status.split(' ').skip(1));
+    pairs.filter(move |&(_, next)| next == state).filter_map(|(path, _)| path.parse().ok())
 }
 
 /// `reinstate_path` tests nothing, and multipathd also fails a path that answers but now leads to
 /// another LUN. So the disk is asked again who it is.
-pub fn leads_to_lun_of(path: DeviceNumber, map: &Device) -> bool {
+fn leads_to_lun_of(path: DeviceNumber, map: &Device) -> bool {
     let DeviceKind::Dm { uuid, .. } = &map.kind else { return false };
     let disk = Path::new("/sys/dev/block").join(path.to_string()).join("device");
     set(disk.join("rescan"), "1").is_ok()
@@ -55,11 +62,10 @@ mod tests {
                 "2 0 0 0 2 1 A 0 2 2 8:0 {} 0 0 1 8:1 {} 3 0 1 E 0 2 0 8:2 {} 0 8:3 {} 1 ",
                 states[0], states[1], states[2], states[3]
             );
-            let words: Vec<&str> = line.split(' ').collect();
             for state in ["A", "F"] {
                 let expected = (0..4).filter(|&minor| states[minor as usize] == state);
                 assert!(
-                    paths(&words, state).eq(expected.map(|it| DeviceNumber::new(8, it))),
+                    paths(&line, state).eq(expected.map(|it| DeviceNumber::new(8, it))),
                     "{line}"
                 );
             }

@@ -2,10 +2,9 @@
 //!
 //! This runs only while a step waits for the device, and changes nothing on one that does not queue.
 
-use super::multipath::{leads_to_lun_of, paths};
-use super::{Failure, Outcome, parity_arrays};
-use crate::storage::Device;
+use super::{Failure, Outcome, multipath, parity_arrays};
 use crate::storage::probe::{self, processes};
+use crate::storage::{Device, DeviceNumber};
 use crate::sys::dm::{Mapping, Target};
 
 /// Until it `is_past_step_timeout`, a running multipathd or dmeventd gets to repair the device.
@@ -13,9 +12,8 @@ pub fn fail(device: &Device, is_past_step_timeout: bool) -> Outcome {
     let mapping = Mapping::from(device.number);
     let [target] = &mapping.status()?[..] else { return Ok(()) };
     let words: Vec<&str> = target.text.split(' ').collect();
-    let has_no_path = target.kind == "multipath" && paths(&words, "A").next().is_none();
     let has_no_space = words.contains(&"out_of_data_space") && words.contains(&"queue_if_no_space");
-    if !has_no_path && !has_no_space {
+    if !multipath::has_no_active_path(target) && !has_no_space {
         return Ok(());
     }
     let has_owner = has_dm_daemon();
@@ -27,14 +25,15 @@ pub fn fail(device: &Device, is_past_step_timeout: bool) -> Outcome {
         return Err(Failure::Lost("its thin pool is full, so its writes were failed".to_owned()));
     }
     // A live multipathd has its reasons for leaving a path failed.
-    let returned = paths(&words, "F").filter(|&path| !has_owner && leads_to_lun_of(path, device));
-    let reinstated = returned.filter(|it| mapping.message(&format!("reinstate_path {it}")).is_ok());
-    let has_path = reinstated.count() > 0;
+    let reinstate =
+        |path: &DeviceNumber| mapping.message(&format!("reinstate_path {path}")).is_ok();
+    let has_path =
+        !has_owner && multipath::returned_paths(target, device).filter(reinstate).count() > 0;
     if !has_path {
         parity_arrays::protect_metadata_above(device);
     }
     // Also for a path that fails again.
-    mapping.message("fail_if_no_path")?;
+    multipath::stop_queueing(device)?;
     if has_path {
         Ok(())
     } else {
