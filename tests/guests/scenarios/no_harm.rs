@@ -73,6 +73,13 @@ scenarios! {
     };
 
     #[ignore = "slow"]
+    held_array_on_multipath: Scenario {
+        keys: &[1, 2, 3],
+        conduct: |ending| says(ending, &["the volume keys are wiped"]),
+        ..ON_STACK
+    };
+
+    #[ignore = "slow"]
     held_btrfs: Scenario {
         conduct: |ending| {
             says(ending, &["left mount /oldroot/mnt/held:", "data is safe"]);

@@ -178,9 +178,7 @@ open_integrity() {
 }
 
 make_multipath() {
-    dmsetup create "$1" --uuid "mpath-$1" \
-        --table "0 $(($2 * 2048)) multipath 3 queue_if_no_path queue_mode bio 0 1 1 round-robin 0 1 1 $4 1" &&
-        name_device "$1" "/dev/mapper/$1"
+    queueing_map "$1" "$2" "$4" && name_device "$1" "/dev/mapper/$1"
 }
 
 open_multipath() { make_multipath "$@"; }

@@ -29,6 +29,12 @@ partitions() {
     partx -u "$disk"
 }
 
+# queueing_map NAME MIB DEVICE: a multipath map with one path. Only a bio-based one may lie on any device.
+queueing_map() {
+    dmsetup create "$1" --uuid "mpath-$1" \
+        --table "0 $(($2 * 2048)) multipath 3 queue_if_no_path queue_mode bio 0 1 1 round-robin 0 1 1 $3 1"
+}
+
 # daemon COMMAND...
 daemon() {
     setsid "$@" >/dev/null 2>&1 &
@@ -83,6 +89,14 @@ hold_file() {
     mkdir -p "/sys/kernel/config/target/core/fileio_0/$1"
     echo "fd_dev_name=$2,fd_dev_size=1048576" >"/sys/kernel/config/target/core/fileio_0/$1/control"
     echo 1 >"/sys/kernel/config/target/core/fileio_0/$1/enable"
+}
+
+# fill_and_hold_array DEVICE: leaves an unmounted ext4 with data on it, and has the SCSI target hold it.
+fill_and_hold_array() {
+    ext4 "$1" /held
+    write_data /held
+    umount /held
+    hold_device array "$1"
 }
 
 # iscsi_disk NAME DEVICE: serves the device, and logs in to it.

@@ -7,10 +7,7 @@ build() {
     truncate -s 64M /host/one /host/other
     mdadm --create /dev/md1 --run --quiet --level 1 --raid-devices 2 --metadata 1.2 --bitmap internal \
         --assume-clean "$(losetup --find --show /host/one)" "$(losetup --find --show /host/other)"
-    ext4 /dev/md1 /held
-    write_data /held
-    umount /held
-    hold_device array /dev/md1
+    fill_and_hold_array /dev/md1
 }
 
 trouble() {

@@ -9,10 +9,7 @@ build() {
     raid1 /dev/md1 /dev/mapper/leg1 /dev/mapper/leg2
     mdadm --create /dev/md2 --run --quiet --level 1 --raid-devices 2 --metadata 1.2 --bitmap internal \
         --assume-clean /dev/md1 /dev/mapper/leg3
-    ext4 /dev/md2 /held
-    write_data /held
-    umount /held
-    hold_device array /dev/md2
+    fill_and_hold_array /dev/md2
 }
 
 trouble() {

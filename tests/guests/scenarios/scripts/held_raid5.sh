@@ -8,10 +8,7 @@ build() {
     for leg in 1 2 3; do luks /dev/vdd$leg leg$leg $((leg + 1)); done
     mdadm --create /dev/md1 --run --quiet --level 5 --raid-devices 3 --metadata 1.2 \
         --bitmap "${bitmap:-none}" --assume-clean /dev/mapper/leg[123]
-    ext4 /dev/md1 /held
-    write_data /held
-    umount /held
-    hold_device array /dev/md1
+    fill_and_hold_array /dev/md1
 }
 
 trouble() {

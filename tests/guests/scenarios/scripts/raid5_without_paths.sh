@@ -5,10 +5,7 @@ build() {
     modprobe -a raid456 dm-multipath dm-round-robin
     partitions /dev/vdd 32M 32M
     partitions /dev/vde 32M 32M
-    for part in 1 2; do
-        dmsetup create lun$part --uuid mpath-lun$part \
-            --table "0 65536 multipath 3 queue_if_no_path queue_mode bio 0 1 1 round-robin 0 1 1 /dev/vde$part 1"
-    done
+    for part in 1 2; do queueing_map lun$part 32 /dev/vde$part; done
     mdadm --create /dev/md1 --run --quiet --level 5 --raid-devices 4 --metadata 1.2 --chunk 16 \
         --bitmap none --assume-clean /dev/vdd[12] /dev/mapper/lun[12]
     ext4 /dev/md1 /san
