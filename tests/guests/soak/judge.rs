@@ -2,7 +2,7 @@
 
 use super::machine::{Layer, Machine};
 use super::run::{Contender, Outcome, run};
-use super::script::array_number;
+use super::script::{ROOT_IS_DIRTY, array_number};
 use crate::harness::Action;
 use std::fmt;
 use std::ops::Range;
@@ -67,9 +67,13 @@ fn has_dead_disk(machine: &Machine) -> bool {
     (0..machine.width(0)).any(|disk| machine.is_dead(disk))
 }
 
+fn keeps_every_disk(machine: &Machine) -> bool {
+    !(0..machine.width(0)).any(|disk| machine.misses_writes(disk))
+}
+
 fn keeps_data(machine: &Machine, outcome: &Outcome) -> Vec<String> {
     let lost = lost_data(outcome).filter(|_| machine.volume_is_alive());
-    let stays_whole = !has_dead_disk(machine) && !machine.loses_a_server();
+    let stays_whole = keeps_every_disk(machine);
     let arrays = outcome.damage.iter().filter(|damage| stays_whole && damage.starts_with("md"));
     lost.chain(arrays).cloned().collect()
 }
@@ -77,17 +81,20 @@ fn keeps_data(machine: &Machine, outcome: &Outcome) -> Vec<String> {
 /// Nobody can change what is on a dead disk. With all of them dead, only a root beside them can differ.
 fn witness_could_do_better(machine: &Machine, outcome: &Outcome) -> bool {
     let has_live_disk = (0..machine.width(0)).any(|disk| !machine.is_dead(disk));
-    outcome.damage.iter().any(|damage| has_live_disk || damage.starts_with("the root"))
+    outcome.damage.iter().any(|damage| has_live_disk || damage == ROOT_IS_DIRTY)
 }
 
-fn does_no_harm(machine: &Machine, outcome: &Outcome, witness: &Outcome) -> Vec<String> {
-    // Requests to an array with a dead member end only once md has failed that member. A witness that
-    // waits instead, and so loses the data or never ends, has not kept more.
-    let has_waited_in_vain = witness.action == Action::Hung
-        || lost_data(witness).any(|lost| !outcome.damage.contains(lost));
+pub fn does_no_harm(machine: &Machine, outcome: &Outcome, witness: &Outcome) -> Vec<String> {
+    // A dead member misses every write to its array, so md drops it or cannot mark the array clean. A
+    // witness that avoids this by leaving the writes undone, or by never ending, has not kept more.
+    let is_above_arrays = |damage: &String| !damage.starts_with("md") && damage != ROOT_IS_DIRTY;
+    let has_left_writes_undone = witness.action == Action::Hung
+        || witness.damage.difference(&outcome.damage).any(is_above_arrays);
     let excused: Vec<String> = arrays(machine)
-        .filter(|(_, disks)| has_waited_in_vain && disks.clone().any(|disk| machine.is_dead(disk)))
-        .map(|(number, _)| format!("md{number} is degraded"))
+        .filter(|(_, disks)| {
+            has_left_writes_undone && disks.clone().any(|disk| machine.misses_writes(disk))
+        })
+        .flat_map(|(number, _)| ["is degraded", "will resync"].map(|it| format!("md{number} {it}")))
         .collect();
     let worse = outcome.damage.difference(&witness.damage).filter(|it| !excused.contains(it));
     worse.map(|damage| format!("{damage}, but not with systemd alone")).collect()
@@ -117,7 +124,7 @@ fn tells_the_truth(machine: &Machine, outcome: &Outcome) -> Vec<String> {
         let numbers = arrays(machine).map(|(number, _)| number);
         let running = numbers.filter(|it| !outcome.console.contains(&format!("md{it} stopped")));
         untrue.extend(running.map(|it| format!("md{it} is called released, and was not stopped")));
-        if !has_dead_disk(machine) && !machine.loses_a_server() {
+        if keeps_every_disk(machine) {
             let dirty = outcome.damage.iter().filter(|damage| damage.ends_with("is dirty"));
             untrue.extend(dirty.map(|damage| format!("{damage}, and is called released")));
         }

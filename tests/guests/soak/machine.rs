@@ -230,9 +230,10 @@ impl Machine {
         alive[0]
     }
 
-    /// Whether a shutdown must take a disk away, by killing the ordinary process that serves it.
-    pub fn loses_a_server(&self) -> bool {
-        self.has(Trouble::StorageDaemon) && self.used_disks().contains(&Transport::Nbd)
+    /// Whether it is dead, or a shutdown must take it away by killing the ordinary process that serves it.
+    pub fn misses_writes(&self, disk: usize) -> bool {
+        self.is_dead(disk)
+            || (self.has(Trouble::StorageDaemon) && self.disks[disk] == Transport::Nbd)
     }
 }
 

@@ -9,7 +9,7 @@ mod run;
 mod script;
 mod shrink;
 
-pub use judge::{Violation, check};
+pub use judge::{Violation, check, does_no_harm};
 pub use machine::Machine;
 pub use run::{Contender, Outcome, run};
 pub use script::describe;

@@ -5,6 +5,8 @@ use super::machine::{DiskFault, Layer, Machine, Transport, Trouble, Volume};
 const VOLUME_MIB: u64 = 24;
 /// Scaled down, so that a run in which something is stuck stays short.
 pub const STEP_TIMEOUT_SECONDS: u64 = 3;
+/// Said only of a root beside the volume.
+pub const ROOT_IS_DIRTY: &str = "the root is dirty";
 
 /// The MiB of the devices at each level, from the disks up.
 fn sizes(machine: &Machine) -> Vec<u64> {
@@ -147,8 +149,7 @@ pub fn verify(machine: &Machine) -> Vec<String> {
         lines.push(format!("check_volume {fstype} {}", top(machine)));
     }
     lines.extend(
-        (!machine.is_root)
-            .then(|| "ext4_is_clean /dev/vdb || fault 'the root is dirty'".to_owned()),
+        (!machine.is_root).then(|| format!("ext4_is_clean /dev/vdb || fault '{ROOT_IS_DIRTY}'")),
     );
     lines
 }
