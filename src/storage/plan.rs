@@ -54,16 +54,12 @@ pub enum Escalation {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct RetryState {
     /// Steps that are not to be run again.
-    #[serde(rename = "spent")]
     pub attempted: HashSet<StepKey>,
     /// Resources whose release failed, or on which any step timed out or outlasted its round.
-    #[serde(rename = "troubled")]
     pub failed: HashSet<ResourceKey>,
     /// Resources whose step made no progress for its whole timeout.
-    #[serde(rename = "dead")]
     pub timed_out: HashSet<ResourceKey>,
     /// The devices that held those steps' requests, and have not drained since.
-    #[serde(rename = "suspect_disks")]
     pub silent_devices: HashSet<DeviceNumber>,
     /// Whether a sync of an earlier round is still running, and has not timed out.
     #[serde(skip)]

@@ -1,7 +1,4 @@
 //! The steps that a plan is made of.
-//!
-//! [`ResourceKey`], [`StepKind`] and [`StepKey`] are stored in /run/pivotdown/engine.json, which the
-//! engine leaves for the stage, under the names that serde gives them here.
 
 use super::{Device, DeviceNumber, NodeId, StepId};
 use serde::{Deserialize, Serialize};
@@ -13,7 +10,6 @@ use std::path::PathBuf;
 pub enum ResourceKey {
     Mount(u32),
     Filesystem(DeviceNumber),
-    #[serde(rename = "Hidden")]
     Detached(DeviceNumber),
     Swap(OsString),
     Device(DeviceNumber),
@@ -28,19 +24,14 @@ pub enum StepKind {
     Release,
     /// Take it away though it does not answer.
     Force,
-    #[serde(rename = "Unstick")]
     Resume,
-    #[serde(rename = "Settle")]
     Sync,
     StopResync,
     Move,
-    #[serde(rename = "Protect")]
     RemountReadOnly,
     FailQueuedIo,
-    #[serde(rename = "Cut")]
     Disconnect,
     /// Leave what cannot be released clean on its disks.
-    #[serde(rename = "Seal")]
     Quiesce,
     Suspend,
     WipeKey,
@@ -49,9 +40,7 @@ pub enum StepKind {
 /// Names a step from one plan to the next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct StepKey {
-    #[serde(rename = "key")]
     pub resource: ResourceKey,
-    #[serde(rename = "verb")]
     pub kind: StepKind,
 }
 

@@ -59,7 +59,6 @@ const STALL: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SavedState {
     waited: Duration,
-    #[serde(rename = "experience")]
     retries: RetryState,
     /// What has reported a write error.
     lost: HashSet<ResourceKey>,

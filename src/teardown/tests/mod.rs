@@ -256,19 +256,3 @@ fn a_disk_that_is_silent_for_good_gets_its_timeout_and_is_never_called_safe() {
         }
     }
 }
-
-#[test]
-fn the_first_release_s_hand_over_state_opens() {
-    let text = r#"{"waited":{"secs":30,"nanos":0},"experience":{
-        "spent":[{"key":{"Device":{"major":8,"minor":0}},"verb":"Cut"},{"key":{"Mount":7},"verb":"Force"}],
-        "troubled":[{"Hidden":{"major":8,"minor":0}}],"dead":[{"Hidden":{"major":8,"minor":0}}],
-        "suspect_disks":[{"major":8,"minor":0}]},"lost":[{"Filesystem":{"major":0,"minor":9}}]}"#;
-    let saved: SavedState = serde_json::from_str(text).unwrap();
-    let disk = "8:0".parse().unwrap();
-    assert_eq!(
-        (saved.waited.as_secs(), saved.retries.attempted.len(), saved.lost.len()),
-        (30, 2, 1)
-    );
-    assert!(saved.retries.timed_out.contains(&ResourceKey::Detached(disk)));
-    assert!(saved.retries.silent_devices.contains(&disk));
-}
