@@ -3,7 +3,7 @@
 use super::Phase;
 use super::condition::Condition;
 use crate::fs::path_of;
-use crate::options::{decode, parse_duration, split_list};
+use crate::options::{NUL_BYTES, decode, parse_duration, split_list};
 use crate::text::{escape, show};
 use anyhow::{Context, Result, bail, ensure};
 use std::path::{Component, Path, PathBuf};
@@ -63,6 +63,7 @@ impl Manifest {
     }
 
     fn read_line(&mut self, line: &[u8]) -> Result<()> {
+        ensure!(!line.contains(&0), NUL_BYTES);
         let sign = line.iter().position(|&byte| byte == b'=').context("expected KEY = VALUE")?;
         let key = escape(&words(&line[..sign])?.join(&b' '));
         let mut words = words(&line[sign + 1..])?;
@@ -164,6 +165,24 @@ mod tests {
     }
 
     #[test]
+    fn a_manifest_of_format_1_opens_whole() {
+        let expected = Manifest {
+            phases: PHASES.into(),
+            order: Some(40),
+            timeout: Some(Duration::from_secs(90)),
+            conditions: vec![
+                Condition::Exists(vec!["/dev/array".into(), "/sys/module/array".into()]),
+                Condition::Running(vec![b"array daemon".to_vec()]),
+            ],
+            programs: vec!["arrayctl".into(), "/opt/array/flush".into()],
+            files: vec!["/etc/array.conf".into(), "/opt/array/My Files".into()],
+            optional_files: vec!["/etc/array.d".into()],
+            program_settings: Vec::new(),
+        };
+        assert_eq!(parse(include_bytes!("../../tests/format-1/manifest")), Ok(expected));
+    }
+
+    #[test]
     fn comments_quotes_and_whitespace_are_those_of_the_options() {
         let plain = parse("phase=last\nprograms=dd sync\nfiles=/a /b").unwrap();
         for programs in [
@@ -212,6 +231,7 @@ mod tests {
             ("timeout = 2", "timeout is set twice"),
             ("files = etc/x", "etc/x is not an absolute path"),
             ("programs = /a/../b", "/a/../b holds .."),
+            ("o\0r\0d\0e\0r\0=\0", NUL_BYTES),
             ("files = \"/a", "a quote is open"),
             ("fi\x1bles = /a", "unknown key \"fi\\x1bles\""),
         ] {

@@ -12,7 +12,7 @@ pub use sources::{CONFIGURATION, DROP_IN_DIRECTORY, KERNEL_COMMAND_LINE};
 pub use table::DEFINITIONS;
 pub use values::parse_duration;
 pub use warning::{Problem, Warning};
-pub use words::{decode, split_list};
+pub use words::{NUL_BYTES, decode, split_list};
 
 use crate::action::Action;
 use crate::fs::Tree;
@@ -210,6 +210,10 @@ impl Loaded {
         let mut problems = Vec::new();
         for words in words::split(content, syntax).chunk_by(|one, next| one.line == next.line) {
             let line = words[0].line;
+            if words.iter().any(|word| word.key.contains(&0)) {
+                problems.push((Some(line), Problem::NulBytes));
+                continue;
+            }
             // `rd.shell 0` and `// rd.break=shutdown` would mean the opposite without that word.
             if let Some(stray) = words.iter().find(|it| syntax == Syntax::Own && is_stray(it)) {
                 problems.push((Some(line), Problem::StrayWord { word: escape(&stray.key) }));

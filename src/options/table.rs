@@ -250,15 +250,7 @@ fn apply_break(options: &mut Options, value: Option<&[u8]>) -> Option<()> {
 
 /// How many letters must be added, dropped or replaced to turn `typed` into `name`.
 fn distance(typed: &[u8], name: &str) -> usize {
-    let mut row: Vec<usize> = (0..=name.len()).collect();
-    for letter in typed.iter().take(64) {
-        let mut diagonal = row[0];
-        row[0] += 1;
-        for (index, wanted) in name.bytes().enumerate() {
-            let replaced = diagonal + usize::from(letter.to_ascii_lowercase() != wanted);
-            diagonal = row[index + 1];
-            row[index + 1] = replaced.min(diagonal + 1).min(row[index] + 1);
-        }
-    }
-    row[name.len()]
+    // A file of junk can be one long word.
+    let typed = String::from_utf8_lossy(&typed[..typed.len().min(64)]);
+    strsim::levenshtein(&typed.to_ascii_lowercase(), name)
 }

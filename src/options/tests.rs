@@ -52,6 +52,45 @@ fn sets_every_option() {
 }
 
 #[test]
+fn a_file_of_format_1_opens_whole() {
+    let expected = Options {
+        break_shutdown: true,
+        shell: Some(false),
+        debug: true,
+        emergency: Some(Action::Halt),
+        ctty: Some("ttyS0".into()),
+        operation_timeout: None,
+        hook_timeout: seconds(120),
+        total_timeout: seconds(300),
+        total_timeout_is_set: true,
+        data_timeout: seconds(3600),
+        kill_timeout: seconds(20),
+        deadline: seconds(7200),
+        wipe: true,
+        root: Root::Image,
+        on_failure: OnFailure::Stay,
+        report: ReportStore::Directory("/My Reports".into()),
+        pivot: Pivot::Always,
+        dialect: Dialect::Linux,
+        ..Options::default()
+    };
+    let sample = include_bytes!("../../tests/format-1/pivotdown.conf");
+    assert_eq!(parse(sample, Syntax::Own), (expected, vec![]));
+}
+
+#[test]
+fn a_path_keeps_its_bytes_and_unmarked_utf_16_is_refused_with_the_remedy() {
+    use std::os::unix::ffi::OsStrExt;
+    let latin_1 = std::ffi::OsStr::from_bytes(b"/caf\xe9");
+    let (options, _) = parse(b"rd.shutdown.report=/caf\xe9", Syntax::Own);
+    assert_eq!(options.report, ReportStore::Directory(latin_1.into()));
+
+    let unmarked = Vec::from_iter("rd.debug=1".encode_utf16().flat_map(u16::to_le_bytes));
+    let warning = "ignoring the whole line: it holds NUL bytes; save the file as UTF-8";
+    assert_eq!(parse(unmarked, Syntax::Own), (Options::default(), vec![warning.to_owned()]));
+}
+
+#[test]
 fn reads_times() {
     for text in [
         "90",

@@ -1,5 +1,6 @@
 //! What is wrong with an option, as data. Every text in it has been through `text::escape`.
 
+use super::words::NUL_BYTES;
 use serde::Serialize;
 use std::fmt;
 
@@ -22,6 +23,7 @@ pub enum Problem {
     UnknownKey { key: String, nearest: Option<&'static str> },
     StrayWord { word: String },
     OpenQuote { key: String },
+    NulBytes,
     Unreadable { cause: String },
     More { count: usize },
 }
@@ -67,6 +69,7 @@ impl fmt::Display for Problem {
                 "ignoring the whole line: \"{word}\" is no option (write NAME=VALUE, and begin a comment with #)"
             ),
             Self::OpenQuote { key } => write!(f, "ignoring {key}: its quote is never closed"),
+            Self::NulBytes => write!(f, "ignoring the whole line: {NUL_BYTES}"),
             Self::Unreadable { cause } => write!(f, "ignoring this file: {cause}"),
             Self::More { count } => write!(f, "and {count} more problems"),
         }

@@ -2,6 +2,9 @@
 
 use super::values::continues_duration;
 use crate::text::after;
+use crate::tolerate::Tolerate;
+use encoding_rs_io::DecodeReaderBytes;
+use std::io::Read;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Syntax {
@@ -27,20 +30,11 @@ const WHITESPACE: [&str; 9] =
     [" ", "\t", "\x0b", "\x0c", "\x1a", "\u{a0}", "\u{202f}", "\u{200b}", "\u{feff}"];
 const QUOTES: [(&str, &str); 4] = [("\"", "\""), ("'", "'"), ("“", "”"), ("‘", "’")];
 
-/// The bytes of a text file without its byte order mark, as UTF-8 if it was UTF-16, with LF line ends.
+/// A text file with LF line ends, as UTF-8 if it has a byte order mark. Without one its bytes stay
+/// as they are, since a path need not be UTF-8.
 pub fn decode(content: &[u8]) -> Vec<u8> {
-    let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
-        String::from_utf16_lossy(&units).into_bytes()
-    };
-    let bytes = match content {
-        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
-        [1..=255, 0, 1..=255, 0, ..] => from_utf16(content, u16::from_le_bytes),
-        [0, 1..=255, 0, 1..=255, ..] => from_utf16(content, u16::from_be_bytes),
-        _ => content.to_vec(),
-    };
+    let mut bytes = Vec::new();
+    DecodeReaderBytes::new(content).read_to_end(&mut bytes).tolerate("decode a file");
     let unify = |(index, &byte): (usize, &u8)| match (byte, bytes.get(index + 1)) {
         (b'\r', Some(b'\n')) => None,
         (b'\r', _) => Some(b'\n'),
@@ -48,6 +42,9 @@ pub fn decode(content: &[u8]) -> Vec<u8> {
     };
     bytes.iter().enumerate().filter_map(unify).collect()
 }
+
+/// For a line that has them, as each one of UTF-16 without a byte order mark does.
+pub const NUL_BYTES: &str = "it holds NUL bytes; save the file as UTF-8";
 
 pub fn split(content: &[u8], syntax: Syntax) -> Vec<Word> {
     let mut words: Vec<Word> = Vec::new();

@@ -43,7 +43,7 @@ pub fn quiesce_and_wipe(
 
 /// Returns the names of the secrets that can be seen but not destroyed.
 fn wipe_keyring() -> Vec<String> {
-    keyctl::possess(keyctl::KEY_SPEC_SESSION_KEYRING).tolerate("link the session keyring");
+    keyctl::possess(libc::KEY_SPEC_SESSION_KEYRING).tolerate("link the session keyring");
     keyctl::as_each_owner(wipe_visible);
     // One user may see a key that only another can destroy.
     let left = keyctl::as_each_owner(secrets).into_iter().flatten();

@@ -1,30 +1,26 @@
-//! keyctl(2), with the numbers of linux/keyctl.h.
+//! keyctl(2).
 
-use libc::c_long;
+use libc::{
+    KEY_SPEC_PROCESS_KEYRING, KEY_SPEC_THREAD_KEYRING, KEYCTL_GET_KEYRING_ID, KEYCTL_INVALIDATE,
+    KEYCTL_LINK, KEYCTL_REVOKE, c_long,
+};
 use nix::errno::Errno;
 use nix::unistd::{Uid, setfsuid};
 
-pub const KEY_SPEC_SESSION_KEYRING: i32 = -3;
-
 /// Gives this process the rights of a possessor over all that `keyring` holds.
 pub fn possess(keyring: i32) -> nix::Result<()> {
-    const KEYCTL_LINK: c_long = 8;
-    const KEY_SPEC_THREAD_KEYRING: i32 = -1;
     // SAFETY: this operation takes key numbers only.
     unsafe { keyctl(KEYCTL_LINK, keyring, KEY_SPEC_THREAD_KEYRING) }
 }
 
 /// Has the kernel destroy a key in the background, once nothing else has it.
 pub fn invalidate(key: i32) -> nix::Result<()> {
-    const KEYCTL_INVALIDATE: c_long = 21;
     // SAFETY: this operation takes key numbers only.
     unsafe { keyctl(KEYCTL_INVALIDATE, key, 0) }
 }
 
 /// Invalidating any key does that, so it makes an empty keyring for the purpose.
 pub fn start_garbage_collector() -> nix::Result<()> {
-    const KEYCTL_GET_KEYRING_ID: c_long = 0;
-    const KEY_SPEC_PROCESS_KEYRING: i32 = -2;
     const CREATE: i32 = 1;
     // SAFETY: this operation takes a key number and a flag.
     unsafe { keyctl(KEYCTL_GET_KEYRING_ID, KEY_SPEC_PROCESS_KEYRING, CREATE) }?;
@@ -33,17 +29,21 @@ pub fn start_garbage_collector() -> nix::Result<()> {
 
 /// Has the kernel drop the secret of a `user` or `logon` key, whoever has it.
 pub fn revoke(key: i32) -> nix::Result<()> {
-    const KEYCTL_REVOKE: c_long = 3;
     // SAFETY: this operation takes key numbers only.
     unsafe { keyctl(KEYCTL_REVOKE, key, 0) }
 }
 
 /// # Safety
 /// `operation` must follow neither argument as a pointer.
-unsafe fn keyctl(operation: c_long, first: i32, second: i32) -> nix::Result<()> {
+unsafe fn keyctl(operation: u32, first: i32, second: i32) -> nix::Result<()> {
     // SAFETY: the caller's promise.
     Errno::result(unsafe {
-        libc::syscall(libc::SYS_keyctl, operation, c_long::from(first), c_long::from(second))
+        libc::syscall(
+            libc::SYS_keyctl,
+            operation as c_long,
+            c_long::from(first),
+            c_long::from(second),
+        )
     })
     .map(drop)
 }
