@@ -11,7 +11,6 @@ mod executable;
 mod items;
 mod lines;
 mod record;
-mod released;
 mod status;
 mod survey;
 mod target;

@@ -116,3 +116,16 @@ impl Record {
         self.entries.iter().find(|entry| entry.path == path)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_of_format_1_opens_whole() {
+        let sample = include_str!("../../tests/format-1/installed.json");
+        let Ok(Stored::Whole(record)) = Record::parse(sample.as_bytes()) else { panic!() };
+        let stored: serde_json::Value = serde_json::from_str(sample).unwrap();
+        assert_eq!(serde_json::to_value(record).unwrap(), stored);
+    }
+}

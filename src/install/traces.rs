@@ -2,7 +2,7 @@
 
 use super::lines::{self, OwnLines};
 use super::record::{Entry, checksum};
-use super::{disk, executable, items, released};
+use super::{disk, executable, items};
 use crate::fs::Tree;
 use crate::init::{self, Init, Item, ItemKind, Setup};
 
@@ -105,9 +105,7 @@ fn examine(root: &Tree, own: &OwnLines, item: &Item, part: Part) -> Option<(Stat
     // A user's own copy of a package's unit has the path of ours, but names another executable.
     let named = executable::named_in(&content);
     let runs_the_same = named == executable::named_in(&item.content);
-    let is_as_written = (content == item.content && part != Part::Former)
-        || item.is_enabling
-        || (runs_the_same && released::wrote(&content));
+    let is_as_written = (content == item.content && part != Part::Former) || item.is_enabling;
     let is_edited = matches!(part, Part::Module | Part::Former)
         || (runs_the_same && named.is_some() && !item.is_system_path);
     match (is_as_written, is_edited) {

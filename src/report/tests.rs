@@ -288,7 +288,7 @@ fn a_directory_is_found_from_the_top_of_its_file_system() {
 /// The samples are from a real shutdown. A release must read what the one before it left.
 #[test]
 fn the_stored_sample_of_format_1_is_still_read() {
-    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/inspect/format-1");
+    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-1/reports");
     let entry =
         |name| serde_json::from_slice::<Boot>(&fs::read(samples.join(name)).unwrap()).unwrap();
     let Boot { boot, state: State::Awaited(awaited), .. } = entry("awaited.json") else { panic!() };

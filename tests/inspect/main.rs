@@ -10,8 +10,8 @@ use std::io::Read;
 use std::process::{Command, Stdio};
 use tempfile::TempDir;
 
-const AWAITED: &str = include_str!("format-1/awaited.json");
-const REPORTED: &str = include_str!("format-1/reported.json");
+const AWAITED: &str = include_str!("../format-1/reports/awaited.json");
+const REPORTED: &str = include_str!("../format-1/reports/reported.json");
 
 fn pivotdown(line: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pivotdown"));
@@ -67,7 +67,10 @@ hook      50-ups (shutdown, 2.0 s): timed out
           | calling the UPS
 ";
     assert_eq!(system.run("last"), (0, text.to_owned()));
-    assert_eq!(json(&system.run("last --json").1), json(include_str!("format-1/last.json")));
+    assert_eq!(
+        json(&system.run("last --json").1),
+        json(include_str!("../format-1/reports/last.json"))
+    );
 }
 
 #[test]

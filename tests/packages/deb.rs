@@ -121,8 +121,9 @@ fn a_removal_does_not_fail() {
 }
 
 #[test]
+#[ignore = "builds the earlier releases"]
 fn an_upgrade_from_the_first_release_keeps_it_on_or_off() {
-    let Some(release) = released::first() else { return };
+    let Some(release) = released::at(released::FIRST) else { return };
     let old = tempfile::NamedTempFile::new().unwrap();
     fs::write(old.path(), release.package("deb")).unwrap();
     for (command, enabled) in [
