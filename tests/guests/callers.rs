@@ -37,20 +37,17 @@ fn ask_qemu_guest_agent(mode: &str, action: Action) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn qemu_guest_agent_reboots() {
     ask_qemu_guest_agent("reboot", Action::Reboot);
 }
 
 #[test]
-#[ignore = "slow"]
 fn qemu_guest_agent_powers_off_and_halts() {
     ask_qemu_guest_agent("powerdown", Action::PowerOff);
     ask_qemu_guest_agent("halt", Action::Halt);
 }
 
 #[test]
-#[ignore = "slow"]
 fn ansibles_command_line_reboots() {
     let ending = under_systemd().shut_down(r#"/sbin/shutdown -r 0 "Reboot initiated by Ansible""#);
     ending.assert_action(Action::Reboot).assert_shows(RELEASED).assert_stack_released();
@@ -90,7 +87,6 @@ fn no_user_replaces_roots_reboot_and_a_ups_does() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn ctrl_alt_del_reboots_sysvinit_in_the_linux_dialect() {
     let mut guest = with_our_command(Init::Sysvinit.start());
     guest.run(&format!("{CHOOSE_LINUX}; grep 'ctrlaltdel:/sbin/shutdown -t1 -a' /etc/inittab"));

@@ -17,7 +17,6 @@ fn ask(init: Init, option: &str, action: Action) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn each_other_init_takes_each_order() {
     for init in OTHER_INITS {
         OPTIONS.into_iter().for_each(|(option, action)| ask(init, option, action));
@@ -25,13 +24,11 @@ fn each_other_init_takes_each_order() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn finit_takes_each_order() {
     OPTIONS.into_iter().for_each(|(option, action)| ask(Init::Finit, option, action));
 }
 
 #[test]
-#[ignore = "slow"]
 fn each_other_init_takes_each_order_through_the_engine() {
     for init in OTHER_INITS {
         for (option, action) in OPTIONS {
@@ -43,7 +40,6 @@ fn each_other_init_takes_each_order_through_the_engine() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn under_openrc_the_engine_has_nothing_of_ours_to_wait_for() {
     let ending = Init::Openrc.start_with_engine().shut_down("pivotdown shutdown -r now");
     assert_engine_ran(
@@ -53,7 +49,6 @@ fn under_openrc_the_engine_has_nothing_of_ours_to_wait_for() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn systemd_takes_each_order() {
     for (option, action) in OPTIONS.into_iter().chain([("-c", Action::Reboot)]) {
         let mut guest = Guest::full(System::Debian13, Root::Stack).start();
@@ -90,7 +85,6 @@ fn only_root_or_its_owner_cancels_and_no_user_holds_root_up() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn an_absolute_time_follows_the_clock_and_a_relative_one_does_not() {
     let mut guest = Init::Busybox.start();
     let start = |arguments: &str| {
@@ -143,7 +137,6 @@ fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn systemd_reboots_in_a_minute() {
     let mut guest = Guest::full(System::Debian12, Root::Stack).start();
     guest.run("pivotdown install --shutdown-command");

@@ -49,7 +49,6 @@ fn an_emergency_asks_no_service_and_leaves_clean_disks_and_no_key() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_manuals_udev_rule_powers_off_when_the_stick_is_pulled_with_the_root_gone() {
     let mut guest = installed();
     // The full guest's disk has no drivers for USB.
@@ -109,7 +108,6 @@ fn a_silent_disk_a_hook_and_a_shell_all_yield_to_the_deadline() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn emergencies_at_once_do_not_undo_each_other() {
     // The FIFO stands in for the listener, so that the guest stays up.
     let errors = Guest::small().start().run(
@@ -124,7 +122,6 @@ fn emergencies_at_once_do_not_undo_each_other() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_soft_reboot_ends_the_deadline() {
     let mut guest = installed();
     guest.put("/run/fake/systemctl", "#!/bin/sh\n");
@@ -136,7 +133,6 @@ fn a_soft_reboot_ends_the_deadline() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_deadline_bounds_systemd_shutdown_too_and_a_mere_restart_starts_none() {
     let mut guest = installed();
     guest.run(

@@ -62,7 +62,6 @@ fn debian_12_releases_the_stack() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_12_releases_the_stack_and_boots_again() {
     assert_boots_again(shut_down_clean(
         System::Debian12,
@@ -73,19 +72,16 @@ fn debian_12_releases_the_stack_and_boots_again() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_13_releases_a_plain_root_and_boots_again() {
     assert_boots_again(shut_down_clean(System::Debian13, Root::Plain, "reboot", Action::Reboot));
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_12_releases_a_plain_root_and_boots_again() {
     assert_boots_again(shut_down_clean(System::Debian12, Root::Plain, "halt", Action::Halt));
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_13_goes_through_the_stage_to_a_new_kernel() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.run("kexec --load /boot/vmlinuz-* --append console=ttyS0");
@@ -151,7 +147,6 @@ fn a_cut_image_ends_clean_with_no_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.put(
@@ -207,7 +202,6 @@ const DEBUG_RECIPE: &str = r#"
 "#;
 
 #[test]
-#[ignore = "slow"]
 fn break_points_give_a_shell() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.run(DEBUG_RECIPE);
@@ -232,7 +226,6 @@ const WRITE_LOAD: &str = r#"
 "#;
 
 #[test]
-#[ignore = "slow"]
 fn twenty_shutdowns_in_a_row_under_a_write_load_are_clean() {
     let mut guest = Guest::small().on_stack().start();
     for (round, to) in (1..=20).zip([To::Stage, To::Systemd, To::Engine].into_iter().cycle()) {

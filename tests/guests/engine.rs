@@ -153,13 +153,11 @@ fn takes_debian_down_with_any_stage(system: System) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_13_goes_down_with_our_stage_with_dracuts_and_with_none() {
     takes_debian_down_with_any_stage(System::Debian13);
 }
 
 #[test]
-#[ignore = "slow"]
 fn debian_12_goes_down_with_our_stage_with_dracuts_and_with_none() {
     takes_debian_down_with_any_stage(System::Debian12);
 }

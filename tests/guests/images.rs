@@ -64,19 +64,16 @@ fn built_by_dracut_and_restored_by_its_script(system: System) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn built_by_dracut_106() {
     built_by_dracut_and_restored_by_its_script(System::Debian13);
 }
 
 #[test]
-#[ignore = "slow"]
 fn built_by_dracut_059() {
     built_by_dracut_and_restored_by_its_script(System::Debian12);
 }
 
 #[test]
-#[ignore = "slow"]
 fn built_by_initramfs_tools() {
     let directory = build(
         System::InitramfsTools,
@@ -103,25 +100,21 @@ fn stock_image_with_a_pack_appended(system: System) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn appended_to_dracut_106() {
     stock_image_with_a_pack_appended(System::Debian13);
 }
 
 #[test]
-#[ignore = "slow"]
 fn appended_to_dracut_059() {
     stock_image_with_a_pack_appended(System::Debian12);
 }
 
 #[test]
-#[ignore = "slow"]
 fn appended_to_initramfs_tools() {
     stock_image_with_a_pack_appended(System::InitramfsTools);
 }
 
 #[test]
-#[ignore = "slow"]
 fn stock_initramfs_tools_gets_a_pivot_and_runs_a_finalrd_hook() {
     let mut guest = Guest::full(System::InitramfsTools, Root::Stack).start();
     guest.run("test ! -e /run/initramfs/shutdown; pivotdown install");

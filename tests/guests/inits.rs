@@ -136,14 +136,12 @@ fn runit_leaves_the_stack_clean_and_wipes_its_key() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn openrc_on_sysvinit_releases_the_stack() {
     goes_down(Init::OpenrcOnSysvinit, "poweroff", Action::PowerOff);
     goes_down(Init::OpenrcOnSysvinit, "reboot", Action::Reboot);
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_other_ordinary_commands_end_in_their_actions() {
     for (init, command, action) in [
         (Init::Busybox, "reboot", Action::Reboot),
@@ -159,7 +157,6 @@ fn the_other_ordinary_commands_end_in_their_actions() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn control_after_uninstall_the_files_are_as_before_and_the_stack_stays_up() {
     // Links are compared by name alone: insserv gives the scripts new ranks as it sees fit.
     let state = "cd /; find etc/inittab etc/init.d etc/runit etc/runlevels etc/profile.d usr/sbin \
@@ -196,14 +193,12 @@ fn dinit_s_call_is_accepted() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn dinit_s_other_calls_are_accepted() {
     called_as_by_dinit("-p", Action::PowerOff);
     called_as_by_dinit("-r", Action::Reboot);
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_lost_link_of_insserv_s_is_found_and_mended() {
     let mut guest = Init::Sysvinit.start_with_engine();
     let finding = "no link to the engine's script";
@@ -217,7 +212,6 @@ fn a_lost_link_of_insserv_s_is_found_and_mended() {
 
 /// The small guest has no udev, no boot scripts and no image to restore, and its /usr is apart.
 #[test]
-#[ignore = "slow"]
 fn a_whole_debian_under_sysvinit_restores_its_image_and_releases_the_stack() {
     let files = recipe("packages@sysvinit-core,initscripts,systemd-sysv-").join("files.tar");
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();

@@ -169,7 +169,6 @@ fn a_dead_place_costs_no_more_than_the_limit() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_full_place_is_left_clean_and_a_forged_report_is_refused() {
     let mut guest = Guest::small().on_stack().start();
     guest.run(
@@ -193,7 +192,6 @@ fn a_full_place_is_left_clean_and_a_forged_report_is_refused() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_place_that_was_remounted_read_only_is_not_written() {
     let mut guest = Guest::small().on_stack().start();
     guest.run(&format!("{FAT_BOOT}; mount -o remount,ro /boot; root_minimal"));
@@ -206,7 +204,6 @@ fn a_place_that_was_remounted_read_only_is_not_written() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_report_has_a_place_on_proxmox_a_raspberry_pi_and_a_read_only_boot() {
     // The first of Proxmox's two disks has failed.
     let proxmox =
@@ -225,7 +222,6 @@ fn the_report_has_a_place_on_proxmox_a_raspberry_pi_and_a_read_only_boot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_report_reaches_a_partition_that_is_not_mounted_and_a_subvolume() {
     let unmounted = "mkdir -p /efi; echo '/dev/vda /efi auto noauto 0 0' >/etc/fstab";
     let subvolume = "mkdir -p /data; mount -o subvol=own /dev/vda /data; mkdir -p /data/reports";
@@ -252,7 +248,6 @@ pub fn with_efi(directory: &std::path::Path) -> Setup {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_report_waits_in_an_efi_variable_when_asked() {
     let directory = tempfile::tempdir().unwrap();
     let setup = with_efi(directory.path());
@@ -307,7 +302,6 @@ fn assert_foreseen(mut guest: Guest, Cause(script, words): Cause) -> Ending {
 }
 
 #[test]
-#[ignore = "slow"]
 fn check_foresees_that_a_cut_image_means_no_pivot_and_last_says_so() {
     let mut guest = installed();
     guest.run("echo rd.shutdown.timout=5 >/etc/pivotdown.conf");
@@ -322,7 +316,6 @@ fn check_foresees_that_a_cut_image_means_no_pivot_and_last_says_so() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn check_foresees_that_a_unit_out_of_force_means_no_pivot() {
     for cause in [NOT_INSTALLED, UNIT_MASKED, UNIT_OVERRIDDEN] {
         assert_foreseen(installed(), cause);
@@ -330,7 +323,6 @@ fn check_foresees_that_a_unit_out_of_force_means_no_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn check_foresees_that_too_little_memory_means_no_pivot() {
     const SIZE: u32 = 1 << 30;
     let packer = zstd::Encoder::new(Vec::new(), 1).unwrap();
@@ -344,7 +336,6 @@ fn check_foresees_that_too_little_memory_means_no_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn check_foresees_a_shell_and_a_refused_hook() {
     let mut guest = installed();
     add_hook(&mut guest, "open", "phase = shutdown", "echo 'the open hook ran' >/dev/kmsg");
@@ -365,7 +356,6 @@ fn check_foresees_a_shell_and_a_refused_hook() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn under_systemd_the_next_boot_collects_from_the_esp_and_warns_in_the_journal() {
     let mut guest = installed();
     add_hook(&mut guest, "ups", "phase = shutdown\ntimeout = 1s", "while :; do :; done");

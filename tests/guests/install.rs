@@ -95,7 +95,6 @@ fn the_engine_is_active_at_once_and_conflicting_units_are_disabled() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn uninstall_gives_the_others_their_job_back_at_once() {
     let mut guest = with_neighbours(System::Debian13);
     let before = guest.run(STATE);
@@ -106,7 +105,6 @@ fn uninstall_gives_the_others_their_job_back_at_once() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_engine_survives_an_upgrade_of_systemd() {
     let mut guest = with_neighbours(System::Debian13);
     guest.run("pivotdown install --engine");
@@ -116,7 +114,6 @@ fn the_engine_survives_an_upgrade_of_systemd() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn uninstall_after_a_boot_and_an_upgrade_leaves_systemd_as_packaged() {
     let mut guest = with_neighbours(System::Debian13);
     guest.run(
@@ -132,7 +129,6 @@ fn uninstall_after_a_boot_and_an_upgrade_leaves_systemd_as_packaged() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn on_debian_12_mdadm_stands_down_and_the_engine_can_be_taken_away_alone() {
     let mut guest = with_neighbours(System::Debian12);
     guest.run("systemctl start mdadm-shutdown; mv /usr/bin/dracut /usr/bin/dracut.real");
@@ -144,7 +140,6 @@ fn on_debian_12_mdadm_stands_down_and_the_engine_can_be_taken_away_alone() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_others_are_disabled_only_while_our_unit_is_active() {
     let mut guest = with_neighbours(System::Debian13);
     guest.run("pivotdown install");
@@ -158,7 +153,6 @@ fn the_others_are_disabled_only_while_our_unit_is_active() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn masked_while_active_it_leaves_the_shutdown_to_the_others() {
     let mut guest = with_neighbours(System::Debian13);
     // As `systemctl mask` does where the unit is a package's.
@@ -172,7 +166,6 @@ fn masked_while_active_it_leaves_the_shutdown_to_the_others() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn it_outlasts_fedora_s_presets_and_once_disabled_dracut_pivots() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
     // Not `preset-all`, which would disable the harness's agent.
@@ -190,7 +183,6 @@ fn it_outlasts_fedora_s_presets_and_once_disabled_dracut_pivots() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn with_no_record_and_a_read_only_usr_both_commands_act_at_once() {
     let mut guest = with_neighbours(System::Debian13);
     guest.run("mount --bind -o ro /usr /usr; pivotdown install --engine; rm -r /var/lib/pivotdown");

@@ -85,7 +85,6 @@ fn the_engine_leaves_a_live_update_to_systemd_and_the_stage_says_that_it_cannot(
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_restore_leaves_only_a_live_updates_kexec_to_systemd() {
     for (verb, action, pivots) in
         [("kexec", Action::Kexec, false), ("poweroff", Action::PowerOff, true)]

@@ -4,6 +4,8 @@
 mod harness;
 #[path = "../common/released.rs"]
 mod released;
+#[path = "../common/shared.rs"]
+mod shared;
 #[path = "../common/skip.rs"]
 mod skip;
 

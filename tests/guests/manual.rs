@@ -10,7 +10,6 @@ fn debugging(heading: &str) -> Vec<String> {
 }
 
 #[test]
-#[ignore = "slow"]
 fn migrating_and_back() {
     let mut guest = with_deb();
     let to_pivotdown = shown("docs/migrating.md", "To pivotdown");
@@ -20,7 +19,6 @@ fn migrating_and_back() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn debugging_and_the_whole_image() {
     let mut guest = with_deb();
     guest.run(&shown("docs/migrating.md", "To pivotdown")[1]);
@@ -68,7 +66,6 @@ fn the_key_leaves_ram_and_the_contents_of_files_stay() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn with_init_on_free_the_contents_go_too_but_not_those_in_run() {
     let ending = shut_down_with_secrets(Guest::small().cmdline("init_on_free=1"));
     assert!(!ending.in_ram("IN-A-FILE\nIN-A-FILE"));

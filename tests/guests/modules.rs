@@ -53,7 +53,6 @@ fn zfs_exports_a_pool_before_its_volume_is_closed() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn control_without_zfs_the_pool_stays_active() {
     assert_eq!(pool_state_after(&mask("zfs")), "state: 0");
 }
@@ -94,7 +93,6 @@ fn iscsi_logs_out_once_the_disks_are_released() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn iscsi_replaces_an_iscsid_that_has_lost_its_root() {
     let stranded =
         "root_minimal; unshare --mount sh -ec 'iscsid; sleep 3; umount -l /sys' >/dev/null 2>&1";
@@ -102,7 +100,6 @@ fn iscsi_replaces_an_iscsid_that_has_lost_its_root() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn iscsi_gives_up_on_a_target_that_has_gone() {
     let gone = "module gone 'phase = shutdown\\nprograms = pkill' 'pkill -KILL -x tgtd'";
     let ending =
@@ -123,7 +120,6 @@ fn iscsi_keeps_a_session_whose_disk_is_in_use() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn control_without_iscsi_the_session_stays() {
     power_off(&on_iscsi(), &mask("iscsi")).assert_shows("the target has 1 sessions");
 }
@@ -179,7 +175,6 @@ fn mdmon_is_taken_over_and_its_array_stops_clean() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn control_without_the_takeover_mdmon_runs_from_the_old_root() {
     let script = format!("{WRITERS}{WHICH_MDMON}{}", mask("mdmon"));
     power_off(&on_imsm(), &script).assert_shows("50-which: /oldroot/root/mdmon");
@@ -219,7 +214,6 @@ const WITNESS: &str = r#"
 "#;
 
 #[test]
-#[ignore = "slow"]
 fn plymouth_keeps_the_splash_up_while_the_root_is_released() {
     let run_to_the_witness = || {
         let mut guest = with_splash().start();
@@ -252,7 +246,6 @@ fn plymouth_makes_way_for_a_shell() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn usb_disks_are_stopped_at_a_power_off_once_they_are_released() {
     let common = include_str!("scenarios/scripts/common.sh");
     let shut_down = |verb| {

@@ -1,6 +1,7 @@
 //! A distribution's build: Debian 13's own Rust, linked dynamically with its zstd and xz.
 
 use crate::harness::{Action, Guest, To, build_in};
+use crate::shared::once_a_run;
 use std::fs;
 use std::sync::LazyLock;
 
@@ -17,22 +18,27 @@ struct Built {
 }
 
 static BUILT: LazyLock<Built> = LazyLock::new(|| {
-    build_in("packager", SCRIPT, |directory, log| Built {
-        log,
-        check_log: fs::read_to_string(directory.join("check.log")).unwrap(),
-        executable: fs::read(directory.join("staged/usr/bin/pivotdown")).unwrap(),
-    })
+    let shared = once_a_run("packager", |shared| {
+        build_in("packager", SCRIPT, |directory, log| {
+            fs::write(shared.join("log"), log).unwrap();
+            fs::copy(directory.join("check.log"), shared.join("check.log")).unwrap();
+            fs::copy(directory.join("staged/usr/bin/pivotdown"), shared.join("pivotdown")).unwrap();
+        });
+    });
+    Built {
+        log: fs::read_to_string(shared.join("log")).unwrap(),
+        check_log: fs::read_to_string(shared.join("check.log")).unwrap(),
+        executable: fs::read(shared.join("pivotdown")).unwrap(),
+    }
 });
 
 #[test]
-#[ignore = "slow"]
 fn it_builds_with_the_oldest_rust_that_it_claims() {
     let version = concat!("rustc ", env!("CARGO_PKG_RUST_VERSION"), ".");
     assert!(BUILT.log.starts_with(version), "{}", BUILT.log);
 }
 
 #[test]
-#[ignore = "slow"]
 fn cargo_test_passes_for_an_ordinary_user_and_says_what_it_skips() {
     let log = &BUILT.check_log;
     assert!(!log.contains("make check failed"), "{log}");
@@ -64,13 +70,11 @@ fn shut_down_dynamic(to: To) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_dynamic_executable_releases_the_stack_as_the_stage() {
     shut_down_dynamic(To::Stage);
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_dynamic_executable_releases_the_stack_as_the_engine() {
     shut_down_dynamic(To::Engine);
 }

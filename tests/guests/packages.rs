@@ -2,6 +2,7 @@
 
 use crate::harness::{Action, Ending, Guest, Root, System, output_of, package, recipe, shown};
 use crate::install::await_dracut;
+use crate::released;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -20,7 +21,7 @@ fn stock() -> Guest {
 
 /// Follows the README on a stock guest.
 pub fn with_deb() -> Guest {
-    let deb = package("deb", "1");
+    let deb = package("deb", &[]);
     let mut guest = stock();
     guest.put(&format!("/tmp/dist/pivotdown_{VERSION}-1_amd64.deb"), deb);
     let said = guest.run(&format!("cd /tmp; {}", shown("README.md", "Install")[0]));
@@ -29,7 +30,7 @@ pub fn with_deb() -> Guest {
 }
 
 fn upgrade(guest: &mut Guest) {
-    guest.put("/tmp/new.deb", package("deb", "2"));
+    guest.put("/tmp/new.deb", package("deb", &["--revision", "2"]));
     guest.run("dpkg --install /tmp/new.deb");
     assert_eq!(guest.run("dpkg-query -Wf '${Version}' pivotdown"), format!("{VERSION}-2"));
 }
@@ -78,19 +79,16 @@ fn live_a_whole_life(has_engine: bool) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_deb_is_installed_upgraded_and_purged() {
     live_a_whole_life(false);
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_deb_is_installed_upgraded_and_purged_with_the_engine() {
     live_a_whole_life(true);
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_deb_remembers_whether_it_was_in_force() {
     let mut guest = with_deb();
     let state = "systemctl is-active pivotdown || :";
@@ -107,9 +105,8 @@ fn the_deb_remembers_whether_it_was_in_force() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_rpm_is_installed_upgraded_and_erased() {
-    let (first, second) = (package("rpm", "1"), package("rpm", "2"));
+    let (first, second) = (package("rpm", &[]), package("rpm", &["--revision", "2"]));
     let mut guest = Guest::small().packages("rpm").start();
     guest.put("/run/1.rpm", first);
     guest.put("/run/2.rpm", second);
@@ -126,10 +123,9 @@ fn the_rpm_is_installed_upgraded_and_erased() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_deb_starts_and_stops_nothing_that_policy_forbids() {
     let mut guest = stock();
-    guest.put("/tmp/new.deb", package("deb", "1"));
+    guest.put("/tmp/new.deb", package("deb", &[]));
     guest.put("/usr/sbin/policy-rc.d", "#!/bin/sh\nexit 101\n");
     guest.run("dpkg --install /tmp/new.deb; systemctl is-enabled pivotdown");
     assert_eq!(guest.try_run("systemctl is-active pivotdown").text, "inactive");
@@ -141,12 +137,19 @@ fn the_deb_starts_and_stops_nothing_that_policy_forbids() {
     ending.assert_shows(BY_DRACUT).assert_lacks(RELEASED).assert_stack_released();
 }
 
-/// `install` is the command that installs or upgrades a package of this format.
-fn upgrade_with_a_report_waiting(format: &str, install: &str, prepare: impl FnOnce(&mut Guest)) {
-    let Some(release) = crate::released::first() else { return };
-    let (old, new) = (release.package(format), package(format, "2"));
+/// Both packages have the version that they get by default.
+fn upgrade_with_a_report_waiting(commit: &str, format: &str) {
+    let Some(release) = released::at(commit) else { return };
+    let (old, new) = (release.package(format), package(format, &[]));
     let mut guest = stock();
-    prepare(&mut guest);
+    // Unlike dpkg, apt and rpm take only a version that is newer.
+    let install = if format == "rpm" {
+        guest.put("/tmp/rpm.tar", fs::read(recipe("packages@rpm").join("files.tar")).unwrap());
+        guest.run("tar -xf /tmp/rpm.tar -C / --keep-directory-symlink --skip-old-files; ldconfig");
+        "rpm --upgrade --nodeps"
+    } else {
+        "apt-get --yes install"
+    };
     guest.put(&format!("/root/old.{format}"), old);
     guest.put(&format!("/root/new.{format}"), new);
     guest.run(&format!(
@@ -160,6 +163,7 @@ fn upgrade_with_a_report_waiting(format: &str, install: &str, prepare: impl FnOn
          ls /boot/*pivotdown*; systemctl start pivotdown-collect
          cmp /usr/bin/pivotdown /run/initramfs/shutdown; test /sbin/shutdown -ef /usr/bin/pivotdown"
     ));
+    assert_eq!(guest.run("/usr/bin/pivotdown --version"), format!("pivotdown {VERSION}"));
     let report = guest.run("pivotdown last");
     assert!(report.lines().next().unwrap().ends_with(": clean"), "{report}");
     assert_eq!(guest.run("find /etc/systemd -name 'zz-pivotdown*' -o -name '*.edited'"), "");
@@ -168,18 +172,23 @@ fn upgrade_with_a_report_waiting(format: &str, install: &str, prepare: impl FnOn
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_first_release_s_deb_is_upgraded_with_a_report_waiting() {
-    upgrade_with_a_report_waiting("deb", "dpkg --install", |_| ());
+    upgrade_with_a_report_waiting(released::FIRST, "deb");
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_first_release_s_rpm_is_upgraded_with_a_report_waiting() {
-    upgrade_with_a_report_waiting("rpm", "rpm --upgrade --nodeps", |guest| {
-        guest.put("/tmp/rpm.tar", fs::read(recipe("packages@rpm").join("files.tar")).unwrap());
-        guest.run("tar -xf /tmp/rpm.tar -C / --keep-directory-symlink --skip-old-files; ldconfig");
-    });
+    upgrade_with_a_report_waiting(released::FIRST, "rpm");
+}
+
+#[test]
+fn the_latest_release_s_deb_is_upgraded_with_a_report_waiting() {
+    upgrade_with_a_report_waiting(released::LATEST, "deb");
+}
+
+#[test]
+fn the_latest_release_s_rpm_is_upgraded_with_a_report_waiting() {
+    upgrade_with_a_report_waiting(released::LATEST, "rpm");
 }
 
 /// Builds with `cargo install`, away from this checkout and its settings, and deletes the source.
@@ -212,7 +221,6 @@ fn assert_shuts_down_with_a_foreign_libc(program: Vec<u8>) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn cargo_install_from_git_shuts_down_clean() {
     let program = cargo_install(|directory| {
         let clone = directory.join("clone");
@@ -224,7 +232,6 @@ fn cargo_install_from_git_shuts_down_clean() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn cargo_install_of_the_crate_shuts_down_clean() {
     assert_shuts_down_with_a_foreign_libc(cargo_install(|directory| {
         let mut cargo = Command::new(env!("CARGO"));

@@ -104,7 +104,6 @@ fn the_control_a_noexec_run_defeats_a_plain_copy() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn systemd_252_pivots_from_a_small_noexec_run_with_boot_on_an_automount() {
     let mut guest = Guest::full(System::Debian12, Root::Stack).start();
     guest.run(&format!(
@@ -129,7 +128,6 @@ fn a_forced_reboot_pivots_into_the_armed_root() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_reboot_after_a_soft_reboot_pivots() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
     guest.run("pivotdown install");
@@ -143,7 +141,6 @@ fn the_reboot_after_a_soft_reboot_pivots() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_stage_runs_in_an_inner_root() {
     for image in ["squashfs.img", "erofs.img"] {
         let mut guest = Guest::small().on_stack().start();
@@ -159,7 +156,6 @@ fn the_stage_runs_in_an_inner_root() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn selinux_labels_the_tree_and_an_error_does_not_cancel_the_pivot() {
     let setup = Guest::small().cmdline("security=selinux").memory(1024);
     let setup = setup.packages("selinux-policy-default,policycoreutils").on_stack();

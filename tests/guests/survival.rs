@@ -28,7 +28,6 @@ fn a_teardown_that_crashes_is_begun_again() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_teardown_that_aborts_is_killed_or_hangs_is_begun_again() {
     assert_released(strike_the_teardown("ABRT"), "the teardown crashed");
     assert_released(strike_the_teardown("KILL"), "the teardown crashed");
@@ -43,7 +42,6 @@ fn signals_to_pid_1_change_nothing() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_fault_in_pid_1_ends_in_the_action() {
     let guest = with_hook(
         r#"range=$(/busybox sed -n 's/ .*\[stack\]//p' /proc/1/maps)
@@ -57,7 +55,6 @@ fn a_fault_in_pid_1_ends_in_the_action() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_panic_in_pid_1_ends_in_the_action() {
     let mut guest = Guest::small().on_plain_root().start();
     // The standard library panics if a sleep fails, and the least uptime makes PID 1 sleep.
@@ -76,7 +73,6 @@ fn with_no_new_process_to_be_had_the_stack_is_still_released() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn with_no_memory_left_the_stack_is_still_released() {
     let script = "/busybox mkdir /full; /busybox mount -t ramfs full /full
         /busybox dd if=/dev/zero of=/full/file bs=1M";
@@ -105,7 +101,6 @@ fn a_console_that_blocks_changes_nothing() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn no_console_changes_nothing() {
     let mut guest = Guest::small().cmdline("console=null").on_stack().start();
     guest.run("echo precious >/file; root_minimal");
@@ -126,7 +121,6 @@ fn an_armed_watchdog_is_fed_and_stays_armed() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_watchdog_ends_a_wait_that_has_no_limit() {
     let mut guest = Guest::small().on_stack().start();
     guest.run(&format!("{DRIVER}; {SHORT_WATCHDOG}"));
@@ -178,7 +172,6 @@ fn with_slow_flushes(disks: &[&'static str], seconds: u64, options: &str) -> Gue
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_reboot_that_is_slow_in_its_drivers_is_not_cut_short() {
     let ending = with_slow_flushes(&["vde", "vdf"], 55, "").hand_over(To::Stage, "reboot");
     ending.assert_action(Action::Reboot).assert_lacks("sysrq").assert_shows("Restarting system");
@@ -186,7 +179,6 @@ fn a_reboot_that_is_slow_in_its_drivers_is_not_cut_short() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_reboot_that_hangs_in_a_driver_is_forced_and_a_power_off_says_that_it_cannot_be() {
     let hanging = || with_slow_flushes(&["vdf"], 9999, "rd.shutdown.timeout.data=5");
     let ending = hanging().hand_over(To::Stage, "reboot");

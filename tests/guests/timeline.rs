@@ -39,7 +39,6 @@ fn last_names_the_service_that_held_the_shutdown_up() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_volatile_journal_is_read_in_time_also_with_no_pivot() {
     let mut guest = Guest::full(System::Debian12, Root::Plain).start();
     guest.run(&format!(
@@ -58,7 +57,6 @@ fn a_volatile_journal_is_read_in_time_also_with_no_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_power_cut_during_a_shutdown_is_told_from_one_without() {
     for (script, words) in [
         (":", ["no shutdown is known to have begun", "a crash"]),
@@ -80,7 +78,6 @@ fn a_power_cut_during_a_shutdown_is_told_from_one_without() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_hang_in_reboot_leaves_a_trace_in_pstore() {
     let directory = tempfile::tempdir().unwrap();
     let setup = with_efi(directory.path());

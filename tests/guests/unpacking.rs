@@ -105,7 +105,6 @@ fn the_layouts_of_a_recent_mkfs_erofs() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn erofs_with_shared_extents() {
     assert_erofs_is_read(&[
         "-zlz4 -C65536 -Efragments,ztailpacking,dedupe",

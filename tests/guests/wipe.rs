@@ -73,7 +73,6 @@ fn every_kind_of_page_goes_and_the_last_hooks_the_report_and_the_watchdog_work()
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_root_that_stays_is_cleared_too_with_little_memory_free() {
     let mut guest = marked(Guest::small());
     guest.run(&format!(
@@ -93,7 +92,6 @@ fn a_root_that_stays_is_cleared_too_with_little_memory_free() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_deadline_ends_the_wipe() {
     let mut guest = Guest::small().memory(3072).on_stack().start();
     guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.wipe=1; root_minimal; sync");
@@ -109,7 +107,6 @@ fn a_deadline_ends_the_wipe() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_engine_clears_ram_without_a_pivot() {
     let mut guest = marked(Guest::small());
     guest.run("options rd.shutdown.wipe=1 rd.shutdown.pivot=never");
@@ -118,7 +115,6 @@ fn the_engine_clears_ram_without_a_pivot() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn the_loaded_kernel_of_a_kexec_stays_whole() {
     let mut guest = marked(Guest::small());
     guest.run("kexec -l /usr/guest/vmlinuz --append 'console=ttyS0'; options rd.shutdown.wipe=1");
@@ -127,7 +123,6 @@ fn the_loaded_kernel_of_a_kexec_stays_whole() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn every_processor_and_numa_node_is_cleared() {
     let mut guest = marked(Guest::small().qemu(&["-smp", "2"]).cmdline("numa=fake=2"));
     guest.run(
@@ -137,7 +132,6 @@ fn every_processor_and_numa_node_is_cleared() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn with_init_on_free_none_is_left_and_free_memory_is_not_passed_over() {
     let mut guest = marked(Guest::small().cmdline("init_on_free=1"));
     guest.run("options rd.shutdown.wipe=1");

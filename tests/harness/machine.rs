@@ -222,6 +222,7 @@ fn command_for(launch: &Launch, directory: &Path) -> Command {
         "1",
     ]);
     qemu.args(board.arguments());
+    qemu.args(clock());
     qemu.args(["-machine", "memory-backend=ram", "-m", &megabytes.to_string(), "-object"]);
     qemu.arg(format!(
         "memory-backend-file,id=ram,size={megabytes}M,share={share},mem-path={}",
@@ -271,6 +272,13 @@ pub fn accelerator() -> &'static str {
     })
 }
 
+/// An emulated guest's clock counts its instructions, 2 ns each, and follows the host's only while
+/// the guest is idle. So a slow or busy host makes none of the guest's timeouts run out.
+fn clock() -> &'static [&'static str] {
+    let follows_host = std::env::var("PIVOTDOWN_CLOCK").is_ok_and(|clock| clock == "host");
+    if follows_host || accelerator() == "kvm" { &[] } else { &["-icount", "shift=1"] }
+}
+
 fn kvm_works() -> bool {
     let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     // With nothing to boot, the firmware resets the machine, which ends QEMU.
@@ -288,6 +296,6 @@ pub(super) fn host_identity() -> &'static str {
         let flags =
             processor.lines().find(|line| line.starts_with("flags") && accelerator() == "kvm");
         let version = output_of(Command::new(Board::Pc.qemu()).arg("--version"));
-        format!("{version} {} {flags:?}", x86_model())
+        format!("{version} {} {flags:?} {:?}", x86_model(), clock())
     })
 }

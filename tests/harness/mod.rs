@@ -36,11 +36,11 @@ pub fn executable() -> PathBuf {
         .expect("PIVOTDOWN_BIN must name the executable")
 }
 
-/// What `scripts/package FORMAT` makes of the executable under test.
-pub fn package(format: &str, revision: &str) -> Vec<u8> {
+/// What `scripts/package FORMAT OPTION...` makes of the executable under test.
+pub fn package(format: &str, options: &[&str]) -> Vec<u8> {
     let directory = tempfile::tempdir().unwrap();
     let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/package"));
-    script.args([format, "--revision", revision]).env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
+    script.arg(format).args(options).env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
     script.arg("--executable").arg(executable()).arg("--out").arg(directory.path());
     std::fs::read(output_of(&mut script)).unwrap()
 }

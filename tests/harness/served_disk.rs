@@ -29,6 +29,8 @@ pub struct ServedDisk {
 
 #[derive(Default)]
 struct Behaviour {
+    /// It begins with the next request, however long a slow host takes to get there.
+    next_stall: Option<Duration>,
     stalled_until: Option<Instant>,
     slow_flushes: u32,
     flush_time: Duration,
@@ -37,10 +39,13 @@ struct Behaviour {
 }
 
 impl Behaviour {
-    fn begin_flush(&mut self) {
-        if self.slow_flushes > 0 {
+    fn begin_request(&mut self, is_flush: bool) {
+        if is_flush && self.slow_flushes > 0 {
             self.slow_flushes -= 1;
-            self.stalled_until = Some(Instant::now() + self.flush_time);
+            self.next_stall = self.next_stall.max(Some(self.flush_time));
+        }
+        if let Some(stall) = self.next_stall.take() {
+            self.stalled_until = Some(Instant::now() + stall);
         }
     }
 }
@@ -65,10 +70,9 @@ impl ServedDisk {
         Self { image, socket, behaviour }
     }
 
-    /// From now on, for so long, it answers nothing.
+    /// From its next request on, for so long, it answers nothing.
     pub fn stall(&self, seconds: u64) {
-        self.behaviour.lock().unwrap().stalled_until =
-            Some(Instant::now() + Duration::from_secs(seconds));
+        self.behaviour.lock().unwrap().next_stall = Some(Duration::from_secs(seconds));
     }
 
     /// Each of the next `count` cache flushes takes so long.
@@ -136,9 +140,7 @@ fn serve_request(
     if command == WRITE {
         client.read_exact(&mut data)?;
     }
-    if command == FLUSH {
-        behaviour.lock().unwrap().begin_flush();
-    }
+    behaviour.lock().unwrap().begin_request(command == FLUSH);
     let request_time = behaviour.lock().unwrap().request_time;
     thread::sleep(request_time);
     let is_off = loop {

@@ -2,6 +2,8 @@
 
 #[path = "../common/released.rs"]
 mod released;
+#[path = "../common/shared.rs"]
+mod shared;
 #[path = "../common/skip.rs"]
 mod skip;
 
@@ -29,14 +31,17 @@ struct Built {
 }
 
 static BUILT: LazyLock<Built> = LazyLock::new(|| {
-    let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join("packages");
-    let _ = fs::remove_dir_all(&directory);
-    let mut package = script("package");
-    package.args(["--executable", EXECUTABLE, "--out"]).arg(&directory);
-    package.env("DEBEMAIL", "packages@example.org").env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
-    let made = output_of(&mut package);
-    let [deb, rpm, tarball] = made.lines().collect::<Vec<_>>()[..] else { panic!("{made}") };
-    output_of(Command::new("tar").args(["-xf", tarball]).current_dir(&directory));
+    let directory = shared::once_a_run("packages", |directory| {
+        let mut package = script("package");
+        package.args(["--executable", EXECUTABLE, "--out"]).arg(directory);
+        package.env("DEBEMAIL", "packages@example.org").env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
+        let made = output_of(&mut package);
+        let tarball = made.lines().last().unwrap();
+        output_of(Command::new("tar").args(["-xf", tarball]).current_dir(directory));
+        fs::write(directory.join("made"), made).unwrap();
+    });
+    let made = fs::read_to_string(directory.join("made")).unwrap();
+    let [deb, rpm, _] = made.lines().collect::<Vec<_>>()[..] else { panic!("{made}") };
     Built { deb: deb.into(), rpm: rpm.into(), tree: directory.join(format!("pivotdown-{VERSION}")) }
 });
 

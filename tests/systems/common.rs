@@ -7,7 +7,7 @@ pub const RELEASED: &str = "pivotdown: released everything";
 
 /// Starts the guest, and installs the .deb.
 pub fn with_package(setup: &Setup) -> Guest {
-    let deb = package("deb", "1");
+    let deb = package("deb", &[]);
     with_deb(setup.start(), &deb)
 }
 

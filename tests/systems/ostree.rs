@@ -26,7 +26,7 @@ fn boot_newest(ending: &mut Ending) -> Guest {
 fn a_staged_update_boots_with_pivotdown_and_uninstalling_leaves_nothing() {
     let options = fs::read_to_string(recipe("ostree-disks").join("options")).unwrap();
     let mut guest = booting(&options).start();
-    guest.put("/tmp/pivotdown.tar.gz", package("tar", "1"));
+    guest.put("/tmp/pivotdown.tar.gz", package("tar", &[]));
     guest.run(
         "test ! -w /usr; rm /usr/local/bin/pivotdown
          tar -xf /tmp/pivotdown.tar.gz -C /tmp; /tmp/pivotdown-*/usr/bin/pivotdown install",

@@ -41,23 +41,19 @@ const RAID5_CUT_OFF: Scenario = Scenario {
 scenarios! {
     raid5_cut_off: RAID5_CUT_OFF;
 
-    #[ignore = "slow"]
     raid5_without_paths: Scenario {
         script: None,
         accident: |guest| guest.pull_disk("vde"),
         ..RAID5_CUT_OFF
     };
 
-    #[ignore = "slow"]
     busy_raid5_cut_off: Scenario { variables: "state=active", ..RAID5_CUT_OFF };
 
-    #[ignore = "slow"]
     busy_raid5_with_bitmap_cut_off: Scenario { variables: "state=active bitmap=internal", ..RAID5_CUT_OFF };
 
     held_raid5: HELD_RAID5;
 
     // md's reboot notifier writes a bitmap's superblock, and logs the failure. No disk sees it.
-    #[ignore = "slow"]
     held_raid5_with_bitmap: Scenario {
         script: Some("held_raid5"),
         variables: "bitmap=internal",
@@ -65,21 +61,18 @@ scenarios! {
         ..HELD_RAID5
     };
 
-    #[ignore = "slow"]
     held_nested_arrays: Scenario {
         keys: &[1, 2, 3, 4],
         conduct: |ending| says(ending, &["the volume keys are wiped"]),
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     held_array_on_multipath: Scenario {
         keys: &[1, 2, 3],
         conduct: |ending| says(ending, &["the volume keys are wiped"]),
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     held_btrfs: Scenario {
         conduct: |ending| {
             says(ending, &["left mount /oldroot/mnt/held:", "data is safe"]);
@@ -91,10 +84,8 @@ scenarios! {
 
     held_array_on_loops: HELD_ARRAY_ON_LOOPS;
 
-    #[ignore = "slow"]
     held_array_on_detached_loops: Scenario { variables: "is_detached=yes", ..HELD_ARRAY_ON_LOOPS };
 
-    #[ignore = "slow"]
     half_encrypted_mirror: Scenario {
         kernel_never: &["Disk failure"],
         conduct: |ending| {
@@ -106,15 +97,12 @@ scenarios! {
 
     failed_path: ON_STACK;
 
-    #[ignore = "slow"]
     returned_path: Scenario { served: &[(Bus::Scsi, "vde"), (Bus::Scsi, "vdf")], ..ON_STACK };
 
     detached_loop_hosts: DETACHED_LOOP_HOSTS;
 
-    #[ignore = "slow"]
     detached_loop_hosts_on_vfat: Scenario { variables: "outer=vfat", ..DETACHED_LOOP_HOSTS };
 
-    #[ignore = "slow"]
     detached_loop_hosts_on_btrfs: Scenario { variables: "outer=btrfs", ..DETACHED_LOOP_HOSTS };
 
     detached_vfat: Scenario {
@@ -132,14 +120,12 @@ scenarios! {
 
     inactive_table: ON_STACK;
 
-    #[ignore = "slow"]
     reencrypt: Scenario {
         options: "rd.shutdown.timeout.kill=60",
         accident: |guest| guest.throttle("vdd", 1 << 20),
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     interrupted_reencrypt: Scenario {
         script: Some("reencrypt"),
         variables: "interrupted=yes",
@@ -151,7 +137,6 @@ scenarios! {
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     suspended_by_live_owner: Scenario {
         conduct: |ending| releases_everything(ending.assert_shows("owner: still suspended")),
         ..ON_STACK

@@ -26,29 +26,24 @@ const BUSY_BTRFS: Scenario = Scenario {
 };
 
 scenarios! {
-    #[ignore = "slow"]
     lvm: ON_STACK;
 
-    #[ignore = "slow"]
     inverted: Scenario {
         keys: &[1, 2, 3],
         kernel_lines: &[ROOT_UNMOUNTED, "md1 stopped", "md0 stopped"],
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     bcache: Scenario {
         keys: &[1, 2],
         kernel_lines: &["last unmount of filesystem", "bcache0 stopped", "md0 stopped"],
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     swap: Scenario { keys: &[1, 2], ..ON_STACK };
 
     live: Scenario { kernel_lines: &["(loop1): unmounting", "(vdb): unmounting"], ..ELSEWHERE };
 
-    #[ignore = "slow"]
     ostree: Scenario { keys: &[1], ..ELSEWHERE };
 
     mounts: Scenario {
@@ -58,7 +53,6 @@ scenarios! {
 
     holders: ON_STACK;
 
-    #[ignore = "slow"]
     nbd: Scenario {
         keys: &[1],
         kernel_lines: &["(dm-0): unmounting", "nbd0: NBD_DISCONNECT"],
@@ -68,7 +62,6 @@ scenarios! {
         ..ELSEWHERE
     };
 
-    #[ignore = "slow"]
     iscsi: Scenario {
         keys: &[1],
         kernel_lines: &["(dm-0): unmounting"],
@@ -80,35 +73,28 @@ scenarios! {
         ..ELSEWHERE
     };
 
-    #[ignore = "slow"]
     nfs: Scenario { kernel_lines: &["(loop0): unmounting"], ..ELSEWHERE };
 
-    #[ignore = "slow"]
     fuse: Scenario { keys: &[1], kernel_lines: &["(loop0): unmounting"], ..ELSEWHERE };
 
     imsm: FIRMWARE_RAID;
 
-    #[ignore = "slow"]
     ddf: FIRMWARE_RAID;
 
     frozen: ON_STACK;
 
     suspended: ON_STACK;
 
-    #[ignore = "slow"]
     btrfs_scrub: BUSY_BTRFS;
 
-    #[ignore = "slow"]
     btrfs_replace: Scenario { script: Some("btrfs_scrub"), variables: "replace=yes", ..BUSY_BTRFS };
 
     core_dump: ON_STACK;
 
     zram_writeback: ON_STACK;
 
-    #[ignore = "slow"]
     cache_in_ram: Scenario { options: "rd.shutdown.timeout.umount=10", ..ON_STACK };
 
-    #[ignore = "slow"]
     containers: Scenario {
         options: "rd.shutdown.timeout.kill=60",
         conduct: |ending| {

@@ -24,16 +24,13 @@ scenarios! {
         ..SCSI
     };
 
-    #[ignore = "slow"]
     stalled_scsi: Scenario { accident: |guest| guest.served("vdf").stall(50), ..SCSI };
 
-    #[ignore = "slow"]
     slow_flush: Scenario {
         accident: |guest| guest.served("vdf").slow_flushes(2, 45),
         ..SCSI
     };
 
-    #[ignore = "slow"]
     stalled_nvme: Scenario {
         script: Some("nvme_disk"),
         served: &[(Bus::Nvme, "vdf")],
@@ -41,7 +38,6 @@ scenarios! {
         ..SCSI
     };
 
-    #[ignore = "slow"]
     flush_past_the_limit: Scenario {
         script: None,
         options: "rd.shutdown.timeout=10",
@@ -57,7 +53,6 @@ scenarios! {
         ..SCSI
     };
 
-    #[ignore = "slow"]
     silent_for_good: Scenario {
         options: "rd.shutdown.timeout.umount=2 rd.shutdown.timeout.data=12",
         accident: |guest| guest.throttle("vdf", 1),
@@ -71,7 +66,6 @@ scenarios! {
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     hung_mirror_half: Scenario {
         options: "rd.shutdown.timeout.umount=4",
         kernel_lines: &["(md1): unmounting", "md1 stopped", ROOT_UNMOUNTED, "md0 stopped"],
@@ -79,7 +73,6 @@ scenarios! {
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     long_eviction: Scenario {
         options: "rd.shutdown.timeout.umount=500ms",
         conduct: |ending| {
@@ -89,7 +82,6 @@ scenarios! {
         ..ON_STACK
     };
 
-    #[ignore = "slow"]
     unseen_dirty_data: Scenario {
         options: "rd.shutdown.timeout.umount=3",
         accident: |guest| guest.throttle("vdd", 1 << 20),

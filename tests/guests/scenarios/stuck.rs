@@ -50,7 +50,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     dead_iscsi: Scenario {
         options: "rd.shutdown.timeout.umount=20",
         conduct: |ending| {
@@ -63,7 +62,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     dead_nvme_tcp: Scenario {
         keys: &[1, 2],
         kernel_never: &["Oops"],
@@ -81,7 +79,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     dead_nbd_and_resync: Scenario {
         options: "rd.shutdown.timeout.umount=8",
         kernel_lines: &[ROOT_UNMOUNTED, "md0 stopped", "md1 stopped"],
@@ -92,7 +89,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     full_thin_pool: Scenario {
         conduct: |ending| {
             ends_within(ending, TIMEOUT);
@@ -102,7 +98,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     multipath: Scenario {
         accident: |guest| guest.pull_disk("vdd"),
         keys: &[1, 2],
@@ -113,10 +108,8 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     stopped_fuse: Scenario { conduct: |ending| ends_within(ending, TIMEOUT), ..STUCK };
 
-    #[ignore = "slow"]
     unkillable: Scenario {
         // Only the total can end this wait.
         options: "rd.shutdown.timeout.umount=0 rd.shutdown.timeout=40",
@@ -153,13 +146,10 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     detached_failing_loop_host: DETACHED_FAILING;
 
-    #[ignore = "slow"]
     detached_failing_vfat: Scenario { variables: "fstype=vfat", ..DETACHED_FAILING };
 
-    #[ignore = "slow"]
     pulled_medium: Scenario {
         base: Guest::small,
         accident: |guest| guest.pull_disk("vdb"),
@@ -171,7 +161,6 @@ scenarios! {
         ..STUCK
     };
 
-    #[ignore = "slow"]
     slow_disk: Scenario {
         options: "rd.shutdown.timeout.umount=4 rd.shutdown.timeout=8 rd.shutdown.timeout.hook=4",
         accident: |guest| guest.throttle("vdb", 1 << 20),
