@@ -5,11 +5,11 @@
 //! | Part | Knows |
 //! |---|---|
 //! | `jobs` | which steps are running |
-//! | `deadlines` | what each slow one waits for, and when it times out |
+//! | `clocks` | what each slow one waits for, and when it times out |
 //! | `retries` | what the next plan must know, and whether another round is worth running |
 //! | `outcomes` | what was observed, for the report |
 
-mod deadlines;
+mod clocks;
 mod diagnosis;
 mod jobs;
 mod kernel;
@@ -36,7 +36,7 @@ use crate::report::Report;
 use crate::storage::{
     Goal, Graph, Item, Keep, Operation, Plan, Process, ResourceKey, RetryState, Step, StepKind,
 };
-use deadlines::{Deadlines, Due, Expiry, TICK, and_more};
+use clocks::{Clocks, Due, Expiry, TICK, and_more};
 use jobs::{Job, Jobs};
 use leftovers::Leftovers;
 use machine::{Event, Failure, JobId, Machine};
@@ -68,7 +68,7 @@ pub struct Teardown<M> {
     machine: M,
     keep: Keep,
     jobs: Jobs,
-    deadlines: Deadlines,
+    clocks: Clocks,
     retries: Retries,
     outcomes: Outcomes,
     /// The last plan, while nothing has been done since its snapshot.
@@ -89,7 +89,7 @@ impl<M: Machine> Teardown<M> {
             machine,
             keep,
             jobs: Jobs::default(),
-            deadlines: Deadlines::new(timeouts, saved.waited, now),
+            clocks: Clocks::new(timeouts, saved.waited, now),
             retries: Retries::new(saved.retries),
             outcomes: Outcomes::new(saved.lost),
             unused_plan: None,
@@ -98,20 +98,20 @@ impl<M: Machine> Teardown<M> {
     }
 
     pub fn set_timeouts(&mut self, timeouts: Timeouts) {
-        self.deadlines.timeouts = timeouts;
+        self.clocks.timeouts = timeouts;
     }
 
     /// Gives up what is unfinished after `rest`. A silent step gets only a part of that, so that
     /// there is time to force it.
     pub fn cut_off_after(&mut self, rest: Duration) {
         const MIN_STEP_TIMEOUT: Duration = Duration::from_secs(1);
-        self.deadlines.cutoff = Some(self.machine.now() + rest);
-        let step = &mut self.deadlines.timeouts.step;
+        self.clocks.cutoff = Some(self.machine.now() + rest);
+        let step = &mut self.clocks.timeouts.step;
         *step = Some(step.unwrap_or(Duration::MAX).min((rest / 3).max(MIN_STEP_TIMEOUT)));
     }
 
     fn is_past_cutoff(&self) -> bool {
-        self.deadlines.is_past_cutoff(self.machine.now())
+        self.clocks.is_past_cutoff(self.machine.now())
     }
 
     /// Works towards `goal`. Returns whether nothing of it is left to do.
@@ -149,9 +149,8 @@ impl<M: Machine> Teardown<M> {
             }
             let must_wait = |this: &Self| {
                 let mut waiting = this.jobs.iter().filter(|(_, job)| job.timed_out.is_none());
-                waiting.any(|(id, _)| {
-                    may_be_served || this.deadlines.is_writing(id, this.machine.now())
-                })
+                waiting
+                    .any(|(id, _)| may_be_served || this.clocks.is_writing(id, this.machine.now()))
             };
             while must_wait(self) {
                 self.poll(TICK);
@@ -181,7 +180,7 @@ impl<M: Machine> Teardown<M> {
     pub fn save(mut self) -> SavedState {
         self.forget_attempts();
         let lost = self.outcomes.lost().clone();
-        SavedState { waited: self.deadlines.waited, retries: self.retries.into_state(), lost }
+        SavedState { waited: self.clocks.waited, retries: self.retries.into_state(), lost }
     }
 
     /// For after a hook or a shell, which may have frozen, suspended or written again.
@@ -213,8 +212,8 @@ impl<M: Machine> Teardown<M> {
     /// The time since the last call was the caller's, and does not count as waiting.
     fn begin(&mut self) {
         self.last_poll = self.machine.now();
-        self.deadlines.note_progress(self.last_poll);
-        self.deadlines.expect_more_dirty_data();
+        self.clocks.note_progress(self.last_poll);
+        self.clocks.expect_more_dirty_data();
     }
 
     fn release(&mut self, goal: Goal) -> bool {
@@ -228,9 +227,9 @@ impl<M: Machine> Teardown<M> {
                 break;
             }
             let assessment =
-                self.retries.assess(&plan, self.deadlines.is_overdue(), !self.jobs.is_empty());
+                self.retries.assess(&plan, self.clocks.is_overdue(), !self.jobs.is_empty());
             if assessment.has_shrunk {
-                self.deadlines.expect_more_dirty_data();
+                self.clocks.expect_more_dirty_data();
             }
             if !assessment.is_worth_running {
                 if !self.has_live_jobs() {
@@ -270,7 +269,7 @@ impl<M: Machine> Teardown<M> {
         let now = self.machine.now();
         self.jobs
             .iter()
-            .any(|(id, job)| self.deadlines.is_worth_waiting_for(id, job, &self.retries, now))
+            .any(|(id, job)| self.clocks.is_worth_waiting_for(id, job, &self.retries, now))
     }
 
     fn plan(&mut self, goal: Goal, with_processes: bool) -> Option<Rc<Plan>> {
@@ -358,7 +357,7 @@ impl<M: Machine> Teardown<M> {
         for job in self.jobs.of_round(&round) {
             job.late_since = Some(self.machine.now());
             if self.retries.on_late(job) {
-                self.deadlines.expect_more_dirty_data();
+                self.clocks.expect_more_dirty_data();
             }
         }
         has_started_any
@@ -375,10 +374,10 @@ impl<M: Machine> Teardown<M> {
         let mut ended: Vec<Ended> =
             events.into_iter().filter_map(|it| self.on_event(it, now)).collect();
         if ended.iter().any(|end| end.has_succeeded) {
-            self.deadlines.note_progress(now);
+            self.clocks.note_progress(now);
         }
         let mut expired = Vec::new();
-        for due in self.deadlines.tick(&mut self.machine, &self.jobs, &mut self.retries) {
+        for due in self.clocks.tick(&mut self.machine, &self.jobs, &mut self.retries) {
             match due {
                 Due::Remedy(job, step) => self.start_remedy(job, step),
                 Due::TimeOut(job, expiry) => expired.push((job, expiry)),
@@ -391,8 +390,8 @@ impl<M: Machine> Teardown<M> {
             self.time_out(job, expiry, now);
             ended.push(Ended { job, has_succeeded: false });
         }
-        self.deadlines.count_wait(start, now);
-        if self.deadlines.is_bounded(&self.jobs, &self.retries, now) {
+        self.clocks.count_wait(start, now);
+        if self.clocks.is_bounded(&self.jobs, &self.retries, now) {
             self.machine.heartbeat();
         }
         ended
@@ -410,7 +409,7 @@ impl<M: Machine> Teardown<M> {
             Event::Finished(id, outcome) => {
                 let job = self.jobs.remove(id)?;
                 let has_succeeded = outcome.is_ok();
-                self.deadlines.forget(id);
+                self.clocks.forget(id);
                 self.retries.on_finished(&job, &outcome);
                 self.outcomes.on_finished(&job, outcome);
                 (!job.is_remedy()).then_some(Ended { job: id, has_succeeded })

@@ -56,7 +56,7 @@ impl Clock {
     }
 }
 
-pub struct Deadlines {
+pub struct Clocks {
     pub timeouts: Timeouts,
     /// The time that counts against `rd.shutdown.timeout`.
     pub waited: Duration,
@@ -70,7 +70,7 @@ pub struct Deadlines {
     last_writing_notice: Duration,
 }
 
-impl Deadlines {
+impl Clocks {
     pub fn new(timeouts: Timeouts, waited: Duration, now: Duration) -> Self {
         Self {
             timeouts,
