@@ -7,6 +7,7 @@ mod check;
 mod cli;
 mod deadline;
 mod fs;
+mod gate;
 mod hooks;
 mod image;
 mod init;

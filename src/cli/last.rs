@@ -200,6 +200,7 @@ fn describe_report(stored: &StoredReport, add: &mut impl FnMut(Tone, &str, Strin
         add(if wipe.is_complete { Tone::Plain } else { Tone::Bad }, "RAM", wipe.to_string());
     }
     report.problems.iter().for_each(|problem| add(Tone::Doubtful, "problem", problem.clone()));
+    report.given_up.iter().for_each(|line| add(Tone::Plain, "gave up", line.clone()));
     for run in &report.hooks {
         let tone = if run.result == HookResult::Succeeded { Tone::Plain } else { Tone::Bad };
         let (result, time) = (hook_result(&run.result), duration(run.milliseconds));

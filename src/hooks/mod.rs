@@ -16,6 +16,7 @@ mod runner;
 mod shipped;
 mod stage;
 mod systemd;
+mod writing;
 
 pub use catalog::PACKAGED_MODULES;
 pub use condition::{Condition, Moment};

@@ -1,7 +1,9 @@
 //! Runs hooks, each in a session of its own and under a timeout, and collects their output.
 
 use super::output::OutputLog;
-use crate::deadline;
+use super::writing::Writing;
+use crate::deadline::Deadline;
+use crate::gate::{Gate, Permit};
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
 use crate::sys::child;
@@ -21,6 +23,9 @@ use std::time::{Duration, Instant};
 /// How long a killed hook gets to exit. One that is stuck in the kernel never does.
 const SIGKILL_TIMEOUT: Duration = Duration::from_secs(1);
 
+const FIRST_NOTICE: Duration = Duration::from_secs(10);
+const NOTICE_INTERVAL: Duration = Duration::from_secs(60);
+
 const MAX_POLL_MS: u8 = 50;
 
 /// All that a pipe holds, so one read gets the last output of a hook that has exited.
@@ -30,6 +35,7 @@ pub struct Job {
     pub name: String,
     pub phase: &'static str,
     pub command: Command,
+    /// In place of `rd.shutdown.timeout.hook`.
     pub limit: Option<Duration>,
 }
 
@@ -40,9 +46,11 @@ pub fn run_one(job: Job, options: &Options, heartbeat: &dyn Fn()) -> HookRun {
 /// Runs the jobs side by side, and returns how each went, in their order.
 pub fn run_all(jobs: Vec<Job>, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
     let (mut runs, mut running) = (Vec::new(), Vec::new());
+    let mut gate = Gate::new(options, Duration::ZERO);
+    let end = Deadline::current().map(|deadline| Instant::now() + deadline.left() / 3);
+    let mut writing = Writing::from_now(gate.max_unproductive_activity());
     for Job { name, phase, command, limit } in jobs {
         heartbeat();
-        let limit = Some(deadline::limit(limit.unwrap_or(Duration::MAX), 3));
         let result = match Running::start(command, limit, OutputLog::new(&name, options.debug)) {
             Ok(started) => {
                 running.push((runs.len(), started));
@@ -64,8 +72,11 @@ pub fn run_all(jobs: Vec<Job>, options: &Options, heartbeat: &dyn Fn()) -> Vec<H
         // A pipe closes just before its process can be waited for, so the interval starts short again.
         let woke = wait_for_output(running.iter().filter_map(|(_, it)| it.pipe.as_ref()), poll_ms);
         poll_ms = if woke { 1 } else { (poll_ms * 2).min(MAX_POLL_MS) };
+        gate.time_left = end.map(|end| end.saturating_duration_since(Instant::now()));
         for (index, mut hook) in std::mem::take(&mut running) {
-            let result = hook.result();
+            let verdict = gate.ask_for_hook(hook.limit, hook.started.elapsed(), writing.silence());
+            hook.tell_of_wait(&runs[index], verdict);
+            let result = hook.result(verdict.ok());
             hook.read(&mut buffer, heartbeat);
             let Some(result) = result else {
                 running.push((index, hook));
@@ -110,6 +121,7 @@ struct Running {
     started: Instant,
     limit: Option<Duration>,
     killed: Option<Instant>,
+    next_notice: Duration,
 }
 
 impl Running {
@@ -128,27 +140,54 @@ impl Running {
         };
         let (child, pipe) =
             spawn().map_err(|error| format!("{}: {error}", show(command.get_program())))?;
-        Ok(Self { child, pipe, output_log, started, limit, killed: None })
+        Ok(Self {
+            child,
+            pipe,
+            output_log,
+            started,
+            limit,
+            killed: None,
+            next_notice: FIRST_NOTICE,
+        })
+    }
+
+    fn tell_of_wait(&mut self, run: &HookRun, verdict: Result<Permit, Option<Duration>>) {
+        let HookRun { phase, name, .. } = run;
+        match verdict {
+            Err(left) if self.started.elapsed() >= self.next_notice => {
+                self.next_notice += NOTICE_INTERVAL;
+                let until = match left {
+                    Some(left) => {
+                        format!("its time is up in {} s, as things stand", left.as_secs() + 1)
+                    }
+                    None => "with no time limit".to_owned(),
+                };
+                log::info!("waiting for {phase} hook {name}; {until}");
+            }
+            Ok(permit) if self.killed.is_none() => log::warn!("no end of hook {name}: {permit}"),
+            _ => {}
+        }
     }
 
     /// `None` while it is worth waiting for.
-    fn result(&mut self) -> Option<HookResult> {
+    fn result(&mut self, may_kill: Option<Permit>) -> Option<HookResult> {
         match (self.child.try_wait(), self.killed) {
             (Ok(None), Some(killed)) if killed.elapsed() < SIGKILL_TIMEOUT => None,
             (_, Some(_)) => Some(HookResult::TimedOut),
             (Ok(Some(status)), None) => Some(result_of(status)),
             (Ok(None), None) => {
-                if self.limit.is_some_and(|limit| self.started.elapsed() >= limit) {
-                    killpg(Pid::from_raw(self.child.id() as i32), Signal::SIGKILL)
-                        .tolerate("kill a hook");
-                    self.killed = Some(Instant::now());
-                }
+                may_kill.into_iter().for_each(|permit| self.kill(permit));
                 None
             }
             (Err(error), None) => {
                 Some(HookResult::NotStarted { cause: format!("cannot wait for it: {error}") })
             }
         }
+    }
+
+    fn kill(&mut self, _: Permit) {
+        killpg(Pid::from_raw(self.child.id() as i32), Signal::SIGKILL).tolerate("kill a hook");
+        self.killed = Some(Instant::now());
     }
 
     fn read(&mut self, buffer: &mut [u8], heartbeat: &dyn Fn()) {

@@ -83,7 +83,7 @@ pub fn run(
     options: &Options,
     heartbeat: &dyn Fn(),
 ) -> HookRun {
-    let run = runner::run_one(hook.job(Some(action), is_final, options), options, heartbeat);
+    let run = runner::run_one(hook.job(Some(action), is_final), options, heartbeat);
     let is_tried_again = hook.phase == Phase::Shutdown
         && !is_final
         && matches!(run.result, HookResult::Failed { .. });
@@ -107,7 +107,7 @@ pub fn run_in_turn(hooks: &[Hook], run: impl Fn(&Hook) -> HookRun) -> Vec<HookRu
 /// Runs the hooks of the `shell` phase, which take a splash screen off the console.
 pub fn before_shell(options: &Options, heartbeat: &dyn Fn()) {
     for hook in find(Path::new("/"), Phase::Shell) {
-        runner::log_failure(&runner::run_one(hook.job(None, false, options), options, heartbeat));
+        runner::log_failure(&runner::run_one(hook.job(None, false), options, heartbeat));
     }
 }
 
@@ -130,9 +130,9 @@ impl Hook {
         }
     }
 
-    fn job(&self, action: Option<Action>, is_final: bool, options: &Options) -> Job {
+    fn job(&self, action: Option<Action>, is_final: bool) -> Job {
         let verb = action.map(Action::verb);
-        let (mut command, mut limit) = (Command::new(&self.path), options.hook_timeout);
+        let (mut command, mut limit) = (Command::new(&self.path), None);
         let mut directories: Vec<PathBuf> = env::split_paths(PATH).collect();
         match self.kind {
             Kind::Module { timeout, .. } => {
@@ -144,7 +144,7 @@ impl Hook {
                     .map(|it| private_copy_of(it))
                     .chain(directories.clone())
                     .collect();
-                limit = timeout.or(limit);
+                limit = timeout;
             }
             Kind::Dracut => command = dracut::command(&self.path, is_final),
             Kind::Finalrd => drop(command.args(verb).current_dir("/")),

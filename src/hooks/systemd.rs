@@ -52,8 +52,12 @@ pub fn run_system_shutdown(verb: &str, options: &Options, heartbeat: &dyn Fn()) 
         if hooks.is_empty() {
             return Ok(Vec::new());
         }
+        // The runner's heartbeats show that it is not itself stuck, in execve(2) of a hook.
+        let work =
+            |send: &dyn Fn(_)| send(Some(run_together(&hooks, verb, options, &|| send(None))));
         let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + RUNNER_MARGIN);
-        isolate::call(deadline::limit(limit, 2), heartbeat, || run_together(&hooks, verb, options))
+        let (mut answers, end) = isolate::stream(deadline::limit(limit, 2), heartbeat, work);
+        end.and_then(|()| answers.pop().flatten().ok_or(isolate::Error::Crashed))
     };
     run().unwrap_or_else(|error| {
         log::warn!("giving up on the hooks in {}: {error}", DIRECTORIES[0]);
@@ -66,14 +70,19 @@ fn runnable_hooks(host: &Tree) -> Vec<OsString> {
     all(host).into_iter().filter_map(check).collect()
 }
 
-fn run_together(hooks: &[OsString], verb: &str, options: &Options) -> Vec<HookRun> {
+fn run_together(
+    hooks: &[OsString],
+    verb: &str,
+    options: &Options,
+    heartbeat: &dyn Fn(),
+) -> Vec<HookRun> {
     let job = |path: &OsString| {
         let name = show(Path::new(path).file_name().unwrap_or_default());
         let mut command = Command::new(path);
         command.arg(verb).current_dir("/").env("PATH", PATH);
-        Job { name, phase: Phase::SystemShutdown.name(), command, limit: options.hook_timeout }
+        Job { name, phase: Phase::SystemShutdown.name(), command, limit: None }
     };
-    let runs = runner::run_all(hooks.iter().map(job).collect(), options, &|| ());
+    let runs = runner::run_all(hooks.iter().map(job).collect(), options, heartbeat);
     runs.iter().for_each(runner::log_failure);
     runs
 }
@@ -98,7 +107,7 @@ mod tests {
             host.put(&path, "#!/bin/sh\n").chmod(&path, mode);
         }
         host.put(&format!("{}/empty", DIRECTORIES[0]), "").link("/lib", "usr/lib");
-        let runs = run_together(&runnable_hooks(&host), "halt", &Options::default());
+        let runs = run_together(&runnable_hooks(&host), "halt", &Options::default(), &|| ());
         assert_eq!(runs.iter().map(|run| &run.name).collect::<Vec<_>>(), ["a", "b"]);
         for run in runs {
             assert_eq!((run.result, run.output), (HookResult::Succeeded, vec!["1 halt".into()]));

@@ -41,8 +41,11 @@ pub struct Options {
     pub data_timeout: Option<Duration>,
     /// All waiting on stuck storage together.
     pub total_timeout: Option<Duration>,
-    /// Only a total that the user has set cuts short the wait for a disk that is alive.
+    /// A default never gives up sooner than systemd alone would. A timeout that the user has set may.
     pub total_timeout_is_set: bool,
+    pub operation_timeout_is_set: bool,
+    pub hook_timeout_is_set: bool,
+    pub data_timeout_is_set: bool,
     /// The engine's wait after SIGTERM. `None` takes what the init passed.
     pub kill_timeout: Option<Duration>,
     /// From the request to the power off, services included.
@@ -103,6 +106,9 @@ impl Default for Options {
             hook_timeout: Some(Duration::from_secs(90)),
             total_timeout: Some(Duration::from_secs(120)),
             total_timeout_is_set: false,
+            operation_timeout_is_set: false,
+            hook_timeout_is_set: false,
+            data_timeout_is_set: false,
             data_timeout: Some(Duration::from_secs(600)),
             kill_timeout: None,
             deadline: None,
@@ -150,6 +156,13 @@ impl Options {
     /// With the shutdown root's copies of our own files, for when the root does not answer.
     pub fn load_from_ram(shutdown_root: &Path) -> Self {
         Loaded::from_sources(sources::list(Path::new("/"), shutdown_root, shutdown_root)).options
+    }
+
+    #[cfg(test)]
+    pub fn of_text(text: &str) -> Self {
+        let mut loaded = Loaded::default();
+        assert_eq!(loaded.apply_text("text", text.as_bytes(), Syntax::Own), []);
+        loaded.options
     }
 
     pub fn wants_shell(&self) -> bool {

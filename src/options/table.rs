@@ -26,8 +26,8 @@ pub const DEFINITIONS: &[Definition] = &[
         name: "rd.shutdown.timeout",
         argument: "=TIME",
         default: "120s",
-        meaning: "All waiting on stuck storage together, in the engine and the stage. \
-                  Waiting for a disk that is alive counts only if you set this. 0 sets no total.",
+        meaning: "All waiting on stuck storage together, in the engine and the stage. Waiting for \
+                  data or for a process counts only if you set this. 0 sets no total.",
         expected: TIME,
         apply: |options, value| {
             (options.total_timeout, options.total_timeout_is_set) = (parse_limit(value?)?, true);
@@ -38,33 +38,45 @@ pub const DEFINITIONS: &[Definition] = &[
         name: "rd.shutdown.timeout.data",
         argument: "=TIME",
         default: "10min",
-        meaning: "How long a disk that the kernel holds to be alive may stay silent while data \
-                  waits for it. With 0, only a total that you set ends the wait.",
+        meaning: "How long unwritten data waits for storage that is silent or away. The default is \
+                  for the cases in which systemd alone would wait longer. With 0, only a total \
+                  that you set ends the wait.",
         expected: TIME,
-        apply: |options, value| parse_limit(value?).map(|it| options.data_timeout = it),
+        apply: |options, value| {
+            (options.data_timeout, options.data_timeout_is_set) = (parse_limit(value?)?, true);
+            Some(())
+        },
     },
     Definition {
         name: "rd.shutdown.timeout.umount",
         argument: "=TIME",
         default: "30s",
-        meaning: "How long one operation may make no progress. With 0, only the total ends the wait.",
+        meaning: "How long one operation may make no progress. If you set it, it also ends the \
+                  wait for network storage that is away. 0 leaves that to the other timeouts.",
         expected: TIME,
-        apply: |options, value| parse_limit(value?).map(|it| options.operation_timeout = it),
+        apply: |options, value| {
+            (options.operation_timeout, options.operation_timeout_is_set) =
+                (parse_limit(value?)?, true);
+            Some(())
+        },
     },
     Definition {
         name: "rd.shutdown.timeout.hook",
         argument: "=TIME",
         default: "90s",
-        meaning: "How long one hook may run, unless its module states a limit of its own. \
-                  0 waits for ever.",
+        meaning: "How long one hook may run, unless its module states a limit of its own. The \
+                  default counts from its last write. 0 waits for ever.",
         expected: TIME,
-        apply: |options, value| parse_limit(value?).map(|it| options.hook_timeout = it),
+        apply: |options, value| {
+            (options.hook_timeout, options.hook_timeout_is_set) = (parse_limit(value?)?, true);
+            Some(())
+        },
     },
     Definition {
         name: "rd.shutdown.timeout.kill",
         argument: "=TIME",
         default: "what the init passed",
-        meaning: "How long the engine waits between SIGTERM and SIGKILL. 0 does not wait.",
+        meaning: "How long a process gets between SIGTERM and SIGKILL. 0 does not wait.",
         expected: TIME,
         apply: |options, value| parse_duration(value?).map(|it| options.kill_timeout = Some(it)),
     },

@@ -38,6 +38,9 @@ fn sets_every_option() {
         hook_timeout: seconds(120),
         total_timeout: seconds(7),
         total_timeout_is_set: true,
+        operation_timeout_is_set: true,
+        hook_timeout_is_set: true,
+        data_timeout_is_set: true,
         data_timeout: seconds(3600),
         kill_timeout: seconds(0),
         deadline: None,
@@ -63,6 +66,9 @@ fn a_file_of_format_1_opens_whole() {
         hook_timeout: seconds(120),
         total_timeout: seconds(300),
         total_timeout_is_set: true,
+        operation_timeout_is_set: true,
+        hook_timeout_is_set: true,
+        data_timeout_is_set: true,
         data_timeout: seconds(3600),
         kill_timeout: seconds(20),
         deadline: seconds(7200),
@@ -267,7 +273,13 @@ fn the_stated_defaults_are_the_real_ones() {
     let values = DEFINITIONS.iter().filter(|it| it.default != "none" && !it.default.contains(' '));
     let line: Vec<_> = values.map(|it| format!("{}={}", it.name, it.default)).collect();
     assert_eq!(line.len(), 12);
-    let expected = Options { total_timeout_is_set: true, ..Options::default() };
+    let expected = Options {
+        total_timeout_is_set: true,
+        operation_timeout_is_set: true,
+        hook_timeout_is_set: true,
+        data_timeout_is_set: true,
+        ..Options::default()
+    };
     assert_eq!(parse(line.join(" "), Syntax::Own), (expected, vec![]));
 }
 

@@ -8,11 +8,12 @@ use super::report_builder::ReportBuilder;
 use super::{kill, pivot, prepare, wipe_keys, wipe_ram};
 use crate::deadline::{self, Deadline};
 use crate::fs::paths::SHUTDOWN_ROOT;
+use crate::gate::{self, Gate};
 use crate::hooks;
 use crate::options::{Options, Pivot, Warning};
 use crate::storage::{self, Goal, Keep, Snapshot, probe};
 use crate::sys::isolate;
-use crate::teardown::{Kernel, SavedState, Teardown, Timeouts};
+use crate::teardown::{Kernel, SavedState, Teardown};
 use nix::errno::Errno;
 use std::path::Path;
 use std::time::Duration;
@@ -21,20 +22,21 @@ use std::{fs, io};
 pub fn run(invocation: &Invocation, channel: &Channel) -> NextAction {
     let heartbeat = || channel.heartbeat();
     let (mut builder, saved) = ReportBuilder::resume(channel);
-    let mut teardown = start(&heartbeat, &Options::default(), saved);
+    let mut teardown = start(&heartbeat, Gate::new(&Options::default(), invocation.grace), saved);
     // This also resumes a suspended root, from which the options could not be read.
     cut_off(&mut teardown, |deadline| deadline.left_for_storage() * 2 / 3);
     teardown.reach(Goal::Sync);
     let options = load_options(channel);
-    teardown.set_timeouts(Timeouts::new(&options));
+    let mut gate = Gate::new(&options, invocation.grace);
+    teardown.set_limits(gate);
     cut_off(&mut teardown, |deadline| deadline.left_for_storage() * 2 / 3);
-    teardown.finish_sync();
+    let permit = teardown.finish_sync();
     builder.end_phase("sync");
 
     prepare::clear_binfmt_misc();
-    let grace = options.kill_timeout.filter(|_| !invocation.is_emergency);
-    let grace = deadline::limit(grace.unwrap_or(invocation.grace), 8);
-    if kill::kill_all(&probe::storage().unwrap_or_default(), grace, &heartbeat) {
+    let grace = if invocation.is_emergency { Duration::ZERO } else { Duration::MAX };
+    gate.time_left = Deadline::current().map(|_| deadline::limit(grace, 8));
+    if kill::kill_all(&probe::storage().unwrap_or_default(), permit, gate, &heartbeat) {
         teardown.repeat_sync_all();
     }
     builder.end_phase("processes");
@@ -61,27 +63,31 @@ pub fn run(invocation: &Invocation, channel: &Channel) -> NextAction {
 }
 
 /// After a pivot that failed.
-pub fn finish_without_pivot(channel: &Channel) -> NextAction {
+pub fn finish_without_pivot(invocation: &Invocation, channel: &Channel) -> NextAction {
     let heartbeat = || channel.heartbeat();
     let options = load_options(channel);
     let (builder, saved) = ReportBuilder::resume(channel);
-    finish(builder, start(&heartbeat, &options, saved), &options, channel)
+    finish(
+        builder,
+        start(&heartbeat, Gate::new(&options, invocation.grace), saved),
+        &options,
+        channel,
+    )
 }
 
 pub fn run_in_container(invocation: &Invocation) {
     let options = Options::load(Path::new(SHUTDOWN_ROOT));
-    kill::kill_all(&Snapshot::default(), options.kill_timeout.unwrap_or(invocation.grace), &|| {});
+    // The storage is the host's, which goes on writing it out.
+    if let Some(permit) = gate::after([]) {
+        kill::kill_all(&Snapshot::default(), permit, Gate::new(&options, invocation.grace), &|| {});
+    }
     hooks::run_system_shutdown(invocation.verb(), &options, &|| {});
 }
 
-fn start<'a>(
-    heartbeat: &'a dyn Fn(),
-    options: &Options,
-    saved: SavedState,
-) -> Teardown<Kernel<'a>> {
+fn start<'a>(heartbeat: &'a dyn Fn(), gate: Gate, saved: SavedState) -> Teardown<Kernel<'a>> {
     let mut kernel = Kernel::new(heartbeat);
     kernel.spared = probe::processes::ancestors();
-    Teardown::new(kernel, Keep::RunningRoot, Timeouts::new(options), saved)
+    Teardown::new(kernel, Keep::RunningRoot, gate, saved)
 }
 
 fn finish(

@@ -31,9 +31,9 @@ impl NewLines {
 
     /// A file system that was unmounted lazily has no path to be synced by, and sync(2) returns no
     /// error. So only the log tells that its data did not reach the disk.
-    pub fn first_lost_write(&self) -> Option<String> {
-        let mut lines = records(self.0.as_ref()?).filter_map(|record| as_line(&record));
-        lines.find(|line| LOST_WRITES.iter().any(|sign| line.contains(sign)))
+    pub fn lost_writes(&self) -> Vec<String> {
+        let lines = self.0.iter().flat_map(records).filter_map(|record| as_line(&record));
+        lines.filter(|line| LOST_WRITES.iter().any(|sign| line.contains(sign))).collect()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::deadline;
 use crate::fs::cgroup;
+use crate::gate::{Facts, Gate, Permit, Wait};
 use crate::storage::Snapshot;
 use crate::storage::probe::processes::{self, Status};
 use crate::sys::process;
@@ -21,7 +22,7 @@ const MANY_PROCESSES: usize = 500;
 
 /// Leaves those that are spared, and those that serve `storage`: the teardown kills them in turn.
 /// Returns whether there was any process to kill.
-pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bool {
+pub fn kill_all(storage: &Snapshot, synced: Permit, gate: Gate, heartbeat: &dyn Fn()) -> bool {
     let mut left_alone: HashSet<i32> = processes::ancestors().into_iter().collect();
     let mut targets = || {
         let mut statuses = processes::list();
@@ -33,12 +34,19 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
         statuses
     };
     let (started, mut signalled) = (Instant::now(), HashSet::new());
+    let ask = || {
+        let mut gate = gate;
+        gate.time_left = gate.time_left.map(|left| left.saturating_sub(started.elapsed()));
+        gate.ask(Facts::of(Wait::Process, started.elapsed())).ok()
+    };
+    // This also wakes a storage daemon that was stopped.
+    send(EVERYONE, Signal::SIGCONT);
     // A process may start helpers in order to exit cleanly. They get their SIGTERM only in the next
     // pass, once that process is gone.
-    for pass in 0_u64.. {
+    let may_kill = loop {
         let mut waiting = targets();
         if waiting.is_empty() {
-            return pass > 0;
+            return !signalled.is_empty();
         }
         // Each process that wakes competes with us. Thousands would starve the heartbeat.
         if waiting.len() > MANY_PROCESSES {
@@ -46,42 +54,53 @@ pub fn kill_all(storage: &Snapshot, grace: Duration, heartbeat: &dyn Fn()) -> bo
         }
         for target in waiting.iter().filter(|target| signalled.insert(target.pid)) {
             heartbeat();
-            signal(target, Signal::SIGTERM);
+            signal(target, Signal::SIGTERM, synced);
             // An interactive shell ignores SIGTERM.
             if target.has_terminal {
-                signal(target, Signal::SIGHUP);
+                signal(target, Signal::SIGHUP, synced);
             }
         }
         send(EVERYONE, Signal::SIGCONT);
         // A paused container cannot act on SIGTERM. It is not thawed, since it may have been
         // checkpointed and be running elsewhere. One of the others could still thaw it.
         if waiting.iter().all(is_paused) {
-            break;
+            break synced;
         }
-        wait(&mut waiting, |it| is_gone(it) || is_paused(it), started, grace, heartbeat);
-        if started.elapsed() >= grace {
-            break;
+        wait(
+            &mut waiting,
+            |it| is_gone(it) || is_paused(it),
+            started,
+            || ask().is_some(),
+            heartbeat,
+        );
+        if let Some(permit) = ask() {
+            break permit;
         }
-    }
+    };
     // While all are stopped, none can fork out of the list.
     send(EVERYONE, Signal::SIGSTOP);
-    let mut remaining = targets();
-    remaining.iter().for_each(|target| signal(target, Signal::SIGKILL));
+    let remaining = targets();
+    remaining.iter().for_each(|target| signal(target, Signal::SIGKILL, may_kill));
     send(EVERYONE, Signal::SIGCONT);
     if !remaining.is_empty() {
-        log::warn!("killed {}", names(&remaining));
+        log::warn!("killed {}: {may_kill}", names(&remaining));
     }
-    wait(&mut remaining, is_gone, Instant::now(), deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
+    await_deaths(remaining, deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
     true
 }
 
 /// SIGKILL at once, and a short wait for them to let go of their memory.
-pub fn kill_now(mut targets: Vec<Status>, heartbeat: &dyn Fn()) {
-    targets.iter().for_each(|target| signal(target, Signal::SIGKILL));
-    wait(&mut targets, is_gone, Instant::now(), deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
+pub fn kill_now(targets: Vec<Status>, permit: Permit, heartbeat: &dyn Fn()) {
+    targets.iter().for_each(|target| signal(target, Signal::SIGKILL, permit));
+    await_deaths(targets, deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
 }
 
-fn signal(target: &Status, signal: Signal) {
+fn await_deaths(mut killed: Vec<Status>, limit: Duration, heartbeat: &dyn Fn()) {
+    let started = Instant::now();
+    wait(&mut killed, is_gone, started, || started.elapsed() >= limit, heartbeat);
+}
+
+fn signal(target: &Status, signal: Signal, _: Permit) {
     send(Pid::from_raw(target.pid), signal);
 }
 
@@ -105,7 +124,7 @@ fn wait(
     waiting: &mut Vec<Status>,
     is_done: fn(&Status) -> bool,
     started: Instant,
-    limit: Duration,
+    is_over: impl Fn() -> bool,
     heartbeat: &dyn Fn(),
 ) {
     let mut next_notice = FIRST_NOTICE;
@@ -119,7 +138,7 @@ fn wait(
             waiting.pop();
             heartbeat();
         }
-        if waiting.is_empty() || waited >= limit {
+        if waiting.is_empty() || is_over() {
             return;
         }
         if is_notice_due {

@@ -98,12 +98,12 @@ fn shut_down(invocation: &Invocation) -> ! {
             }
             Err(error) => {
                 log::error!("cannot pivot: {error:#}");
-                supervisor.supervise(engine::finish_without_pivot);
+                supervisor.supervise(|channel| engine::finish_without_pivot(invocation, channel));
             }
         }
     }
     if has_pivoted {
-        supervisor.supervise(stage::run);
+        supervisor.supervise(|channel| stage::run(invocation, channel));
     }
     power::finish(&mut supervisor, invocation, minimum_uptime)
 }

@@ -109,9 +109,7 @@ impl ReportBuilder {
     }
 
     fn fill_in(&mut self, teardown: &mut Teardown<Kernel>) {
-        if let Some(line) = self.kernel_lines.first_lost_write() {
-            teardown.note_lost_write(&line);
-        }
+        teardown.note_lost_writes(&self.kernel_lines.lost_writes());
         teardown.fill_in(&mut self.report);
     }
 

@@ -3,20 +3,22 @@
 
 use super::channel::{Channel, NextAction};
 use super::cutoff::cut_off;
+use super::invocation::Invocation;
 use super::report_builder::ReportBuilder;
 use super::{prepare, shell, wipe_keys, wipe_ram};
 use crate::deadline::Deadline;
+use crate::gate::Gate;
 use crate::hooks::{self, Hook, Phase};
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
 use crate::storage::{Goal, Keep};
-use crate::teardown::{HOOK_POSITIONS, Kernel, Teardown, Timeouts};
+use crate::teardown::{HOOK_POSITIONS, Kernel, Teardown};
 use std::path::Path;
 
 /// How often a failing `shutdown` hook runs before its `final` call. dracut's hooks count on it.
 const MAX_HOOK_ROUNDS: usize = 41;
 
-pub fn run(channel: &Channel) -> NextAction {
+pub fn run(invocation: &Invocation, channel: &Channel) -> NextAction {
     let heartbeat = || channel.heartbeat();
     let (mut builder, saved) = ReportBuilder::resume(channel);
     let options = Options::load(Path::new("/"));
@@ -34,8 +36,8 @@ pub fn run(channel: &Channel) -> NextAction {
     builder.end_phase("pre-shutdown");
 
     prepare::clear_binfmt_misc();
-    let timeouts = Timeouts::new(&options);
-    let mut teardown = Teardown::new(Kernel::new(&heartbeat), Keep::ShutdownRoot, timeouts, saved);
+    let gate = Gate::new(&options, invocation.grace);
+    let mut teardown = Teardown::new(Kernel::new(&heartbeat), Keep::ShutdownRoot, gate, saved);
     cut_off(&mut teardown, Deadline::left_for_storage);
     let (is_released, runs) = stage.release(&mut teardown);
     builder.report.hooks.extend(runs);

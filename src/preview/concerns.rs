@@ -1,5 +1,6 @@
 //! What would block a shutdown or cost it time.
 
+use crate::gate::{Gate, USUAL_GRACE, Wait};
 use crate::options::Options;
 use crate::storage::{Backing, Dependency, Device, DeviceNumber, Graph, Item, NodeId, Process};
 use std::collections::HashSet;
@@ -10,8 +11,7 @@ pub struct Concerns<'a> {
     graph: &'a Graph,
     frozen: &'a HashSet<DeviceNumber>,
     servers: HashSet<NodeId>,
-    /// What a dead server or disk costs.
-    cost: String,
+    gate: Gate,
 }
 
 impl<'a> Concerns<'a> {
@@ -19,11 +19,14 @@ impl<'a> Concerns<'a> {
         let edges = graph.nodes.iter().flat_map(|node| &node.holds);
         let servers =
             edges.filter(|edge| edge.kind == Dependency::ServedBy).map(|edge| edge.node).collect();
-        let cost = match options.operation_timeout {
-            Some(limit) => format!("costs {} s", limit.as_secs_f32()),
+        Self { graph, frozen, servers, gate: Gate::new(options, USUAL_GRACE) }
+    }
+
+    fn cost(&self, wait: Wait) -> String {
+        match self.gate.longest(wait) {
+            Some(limit) => format!("costs up to {} s", limit.as_secs_f32()),
             None => "has no time limit".to_owned(),
-        };
-        Self { graph, frozen, servers, cost }
+        }
     }
 
     pub fn of(&self, node: NodeId) -> Option<String> {
@@ -35,8 +38,8 @@ impl<'a> Concerns<'a> {
                     _ if self.frozen.contains(&mount.filesystem) => {
                         Some("frozen: writers, the init too, wait until it is thawed".into())
                     }
-                    Backing::Network => Some(format!("network: a dead server {}", self.cost)),
-                    Backing::Fuse => Some(format!("FUSE: a stuck daemon {}", self.cost)),
+                    Backing::Network => Some(format!("network: a dead server {}", self.cost(Wait::FileServer))),
+                    Backing::Fuse => Some(format!("FUSE: a stuck daemon {}", self.cost(Wait::FuseDaemon))),
                     _ => None,
                 }
             }
@@ -53,7 +56,7 @@ impl<'a> Concerns<'a> {
         if device.is_suspended() {
             Some("suspended: all I/O to it, the init's too, waits until it is resumed".into())
         } else {
-            device.is_remote().then(|| format!("remote: a dead server {}", self.cost))
+            device.is_remote().then(|| format!("remote: a dead server {}", self.cost(Wait::BlockDevice)))
         }
     }
 

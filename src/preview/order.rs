@@ -2,9 +2,7 @@
 
 use crate::hooks::Phase;
 use crate::preview::hooks::Hooks;
-use crate::storage::{
-    Goal, Graph, Keep, NodeId, Operation, Plan, RetryState, Snapshot, Step, StepId, StepKey,
-};
+use crate::storage::{Goal, Graph, Keep, NodeId, Operation, Plan, Snapshot, Step, StepId, StepKey};
 use crate::teardown::{HOOK_POSITIONS, Order};
 use index_vec::{IndexVec, index_vec};
 use serde::Serialize;
@@ -45,14 +43,14 @@ pub enum Activity {
 impl Activity {
     fn of(operation: &Operation) -> Option<Self> {
         Some(match operation {
-            Operation::Resume(_) => Self::Resume,
+            Operation::Resume(..) => Self::Resume,
             Operation::Sync { .. } => Self::Sync,
             Operation::Move { .. } => Self::Move,
             Operation::RemountReadOnly { .. } => Self::RemountReadOnly,
-            Operation::Kill { .. } => Self::Kill,
+            Operation::Terminate { .. } | Operation::Kill(..) => Self::Kill,
             Operation::Swapoff(_) => Self::Swapoff,
-            Operation::Unmount(_)
-            | Operation::Detach(_)
+            Operation::Unmount(..)
+            | Operation::Detach(..)
             | Operation::ForceUnmount { .. }
             | Operation::MountByDevice { .. } => Self::Unmount,
             Operation::Remove { device, .. } if device.is_assembled() || device.in_bcache => {
@@ -154,7 +152,7 @@ impl Replay {
     }
 
     fn add_round(&mut self, snapshot: Snapshot, goal: Goal) -> Graph {
-        let plan = Plan::new(Graph::new(snapshot, self.keep), goal, &RetryState::default());
+        let plan = Plan::rehearsed(Graph::new(snapshot, self.keep), goal);
         let first = self.planned_steps.len();
         let start = self.last_step();
         let mut reached: IndexVec<StepId, _> = index_vec![start; plan.steps.len()];

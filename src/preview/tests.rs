@@ -111,7 +111,7 @@ fn what_would_block_is_named_and_everything_goes_before_what_it_is_on() {
         let entry = preview.resources.iter().find(|entry| entry.name == name).unwrap();
         entry.concern.clone().unwrap_or_default()
     };
-    assert_eq!(concern(&with_server, "/net"), "network: a dead server costs 30 s");
+    assert_eq!(concern(&with_server, "/net"), "network: a dead server costs up to 240 s");
     assert!(concern(&with_server, "7 (@keep)").contains("holds /"));
     assert!(concern(&without, "vg-swap").starts_with("suspended"));
     assert_eq!(concern(&without, "7 (@keep)"), "spared by the init, and holds /");

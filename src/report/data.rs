@@ -15,6 +15,9 @@ pub struct Report {
     pub keys: Keys,
     /// Other problems, one sentence each: a write error, a forced unmount, a key that was kept.
     pub problems: Vec<String>,
+    /// Each wait that was ended by force, with the reason why that was permitted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub given_up: Vec<String>,
     /// What is known to keep a key that is no dm-crypt volume's, one sentence each.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub kept_keys: Vec<String>,
@@ -160,6 +163,7 @@ impl Report {
             hooks: Vec::new(),
             keys: Keys::None,
             problems: Vec::new(),
+            given_up: Vec::new(),
             kept_keys: Vec::new(),
             waits: Vec::new(),
             kernel_log: Vec::new(),

@@ -46,6 +46,7 @@ impl StoredReport {
         truncation.keep_first(&mut report.left, |left| Reverse(left.data));
         truncation.keep_first(&mut report.hooks, |run| run.result == HookResult::Succeeded);
         truncation.lines(&mut report.problems);
+        truncation.lines(&mut report.given_up);
         truncation.lines(&mut report.kept_keys);
         truncation.last_lines(&mut report.kernel_log);
         truncation.keep_first(&mut report.waits, |_| ());

@@ -96,7 +96,7 @@ impl Holders {
         seeds: impl IntoIterator<Item = NodeId>,
         follow: impl Fn(Dependency) -> bool,
     ) -> IndexVec<NodeId, bool> {
-        reachable(self.0.len(), seeds, |node| self.of(node), follow)
+        reachable(self.0.len(), seeds, |node| self.of(node), |edge| follow(edge.kind))
     }
 }
 
@@ -144,7 +144,7 @@ impl Graph {
         seeds: impl IntoIterator<Item = NodeId>,
         follow: impl Fn(Dependency) -> bool,
     ) -> IndexVec<NodeId, bool> {
-        reachable(self.nodes.len(), seeds, |node| &self.nodes[node].holds, follow)
+        reachable(self.nodes.len(), seeds, |node| &self.nodes[node].holds, |edge| follow(edge.kind))
     }
 
     /// [`Graph::below`] for one node, as a list that begins with it.
@@ -210,6 +210,17 @@ impl Graph {
 
     pub fn has_server(&self, node: NodeId) -> bool {
         self.backing(node).is_some_and(Backing::has_server)
+    }
+
+    /// Whether a process, a loop device or the like holds a file system or one of its mounts.
+    pub fn has_writer(&self, holders: &Holders, filesystem: NodeId) -> bool {
+        let may_write = |edge: &Edge| {
+            !edge.kind.is_by_mount_point() && self.process(edge.node).is_none_or(|it| !it.is_dying)
+        };
+        holders.of(filesystem).iter().any(|edge| match self.mount_index(edge.node) {
+            Some(_) => holders.of(edge.node).iter().any(may_write),
+            None => may_write(edge),
+        })
     }
 
     /// The node's identity from one snapshot to the next.
@@ -292,13 +303,13 @@ fn reachable<'a>(
     count: usize,
     seeds: impl IntoIterator<Item = NodeId>,
     edges: impl Fn(NodeId) -> &'a [Edge],
-    follow: impl Fn(Dependency) -> bool,
+    follow: impl Fn(&Edge) -> bool,
 ) -> IndexVec<NodeId, bool> {
     let mut marked = index_vec![false; count];
     let mut open: Vec<NodeId> = seeds.into_iter().collect();
     while let Some(node) = open.pop() {
         if !std::mem::replace(&mut marked[node], true) {
-            open.extend(edges(node).iter().filter(|edge| follow(edge.kind)).map(|edge| edge.node));
+            open.extend(edges(node).iter().filter(|edge| follow(edge)).map(|edge| edge.node));
         }
     }
     marked

@@ -21,12 +21,13 @@ pub use device_number::DeviceNumber;
 pub use dispositions::Keep;
 pub use graph::{Dependency, Edge, Graph, Holders, Item};
 pub use index::{MountIndex, NodeId, StepId};
-pub use plan::{Escalation, Goal, IoPath, Plan, RetryState};
+pub use plan::{Escalation, Goal, IoPath, Permits, Plan, RetryState, Running};
 pub use resource::{Resource, ResourceKind};
 pub use snapshot::{
-    Backing, DaemonRole, Device, DeviceKind, Encryption, Process, Snapshot, Superblock, Swap,
+    Backing, DaemonRole, Device, DeviceKind, Encryption, ParityArray, Process, Snapshot,
+    Superblock, Swap,
 };
-pub use step::{IfBusy, Operation, ResourceKey, Step, StepKey, StepKind};
+pub use step::{IfBusy, Manner, Operation, ReadOnly, ResourceKey, Step, StepKey, StepKind};
 
 /// Why `/` or `/usr` cannot be released without a pivot: "/ is on crypt luks-1". `None` on plain disks.
 pub fn why_pivot() -> std::io::Result<Option<String>> {

@@ -6,19 +6,23 @@ mod break_cycles;
 mod force;
 mod io_path;
 mod moves;
+mod permits;
 mod quiesce;
 mod release;
+mod savers;
 mod sync;
 #[cfg(test)]
 mod tests;
 
 pub use io_path::IoPath;
+pub use permits::Permits;
 pub use quiesce::RetainedKey;
 
 use super::{
-    Dependency, DeviceKind, DeviceNumber, Graph, IfBusy, Item, NodeId, Operation, ResourceKey,
+    Dependency, DeviceKind, DeviceNumber, Graph, Item, NodeId, Operation, ReadOnly, ResourceKey,
     Step, StepId, StepKey, StepKind,
 };
+use crate::gate::Permit;
 use break_cycles::EarlyKill;
 use index_vec::IndexVec;
 use serde::{Deserialize, Serialize};
@@ -48,6 +52,9 @@ pub enum Escalation {
     RemountReadOnly,
     /// Something is busy and /proc shows no holder: kill every process that serves no storage.
     KillRemaining,
+    /// Steps are still postponed. A FUSE mount will not go, so its daemon is asked to save all the
+    /// same; or processes keep coming, so only those that are seen saving are waited for.
+    StopPostponing,
 }
 
 /// What earlier rounds found. The engine passes it on to the stage in /run/pivotdown/engine.json.
@@ -58,18 +65,35 @@ pub struct RetryState {
     /// Resources whose release failed, or on which any step timed out or outlasted its round.
     pub failed: HashSet<ResourceKey>,
     /// Resources whose step made no progress for its whole timeout.
-    pub timed_out: HashSet<ResourceKey>,
+    pub timed_out: Permits<ResourceKey>,
     /// The devices that held those steps' requests, and have not drained since.
-    pub silent_devices: HashSet<DeviceNumber>,
-    /// Whether a sync of an earlier round is still running, and has not timed out.
+    pub silent_devices: Permits<DeviceNumber>,
     #[serde(skip)]
-    pub is_syncing: bool,
+    pub running: Running,
     #[serde(skip)]
     pub escalation: Escalation,
+    #[serde(skip)]
+    is_rehearsal: bool,
+}
+
+/// What earlier rounds have started, and has not ended.
+#[derive(Clone, Debug, Default)]
+pub struct Running {
+    /// Each step, with its permit if it has timed out.
+    pub steps: Vec<Option<Permit>>,
+    /// Each sync, with its permit if processes need not wait for it any longer.
+    pub syncs: Vec<Option<Permit>>,
+    /// Whether a sync has not timed out.
+    pub is_syncing: bool,
+    /// The processes that are in their grace after SIGTERM, and those that have started since.
+    pub saving: HashSet<i32>,
 }
 
 #[derive(Debug)]
 pub struct Plan {
+    /// No process is being asked to end, so only those that hold a file system may write to it.
+    /// False too where processes were not looked at.
+    pub is_quiet: bool,
     /// Without cycles.
     pub graph: Graph,
     pub steps: IndexVec<StepId, Step>,
@@ -82,14 +106,19 @@ impl Plan {
     pub fn new(mut graph: Graph, goal: Goal, retries: &RetryState) -> Self {
         let broken = break_cycles::apply(&mut graph, goal, retries);
         let mut draft = Draft { graph: &graph, retries, steps: IndexVec::new() };
-        let mut retained_keys = Vec::new();
+        let (mut retained_keys, mut is_quiet) = (Vec::new(), false);
         match goal {
             Goal::ReadOnly => quiesce::plan_read_only(&mut draft),
             Goal::Quiesce => retained_keys = quiesce::plan(&mut draft),
-            _ => release::plan(&mut draft, goal, &broken),
+            _ => is_quiet = release::plan(&mut draft, goal, &broken),
         }
         let steps = draft.steps;
-        Self { graph, steps, retained_keys, early_kills: broken.early_kills }
+        Self { is_quiet, graph, steps, retained_keys, early_kills: broken.early_kills }
+    }
+
+    /// As if each step ended at once, so that none is postponed to a later round. Only for showing.
+    pub fn rehearsed(graph: Graph, goal: Goal) -> Self {
+        Self::new(graph, goal, &RetryState { is_rehearsal: true, ..RetryState::default() })
     }
 
     pub fn step_key(&self, step: &Step) -> StepKey {
@@ -131,11 +160,15 @@ impl Draft<'_> {
     }
 
     fn has_timed_out(&self, node: NodeId) -> bool {
-        self.retries.timed_out.contains(&self.graph.key(node))
+        self.given_up(node).is_some()
+    }
+
+    fn given_up(&self, node: NodeId) -> Option<Permit> {
+        self.retries.timed_out.get(&self.graph.key(node))
     }
 
     /// Reaches a file system through its device, if it has one.
-    fn mount_by_device(&self, node: NodeId, read_only: bool, if_busy: IfBusy) -> Option<Operation> {
+    fn mount_by_device(&self, node: NodeId, read_only: Option<ReadOnly>) -> Option<Operation> {
         let graph = self.graph;
         let fstype = match graph.nodes[node].item {
             Item::HiddenSuperblock(index) => graph.snapshot.superblocks[index].fstype,
@@ -143,7 +176,7 @@ impl Draft<'_> {
             _ => return None,
         };
         let device = graph.lower(node).find_map(|lower| graph.device(lower))?.clone();
-        Some(Operation::MountByDevice { device, fstype: Some(fstype.into()), read_only, if_busy })
+        Some(Operation::MountByDevice { device, fstype: Some(fstype.into()), read_only })
     }
 
     /// Whether a device may be a cache whose dirty blocks would go with the power.

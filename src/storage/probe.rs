@@ -26,6 +26,7 @@ pub fn storage() -> io::Result<Snapshot> {
         swaps: swaps(&devices).into(),
         superblocks: superblocks(&devices).into(),
         named_devices: named_devices(&mounts, &devices),
+        parity_arrays: devices.iter().filter_map(|it| block::parity_array(it, &devices)).collect(),
         mounts: mounts.into(),
         devices: devices.into(),
         ..Snapshot::default()

@@ -20,6 +20,16 @@ pub struct Snapshot {
     /// Loop device and the `st_dev` of its file, where the loop driver was asked.
     pub loop_filesystems: Vec<(DeviceNumber, DeviceNumber)>,
     pub processes: IndexVec<ProcessIndex, Process>,
+    pub parity_arrays: Vec<ParityArray>,
+}
+
+/// An md array of level 4, 5 or 6.
+#[derive(Clone, Debug)]
+pub struct ParityArray {
+    pub array: DeviceNumber,
+    /// How many members it works with. `None` during a reshape, or if mdmon keeps its metadata.
+    pub needed: Option<usize>,
+    pub in_sync: Vec<DeviceNumber>,
 }
 
 #[derive(Clone, Debug)]
@@ -63,7 +73,7 @@ pub enum DeviceKind {
     /// `container` is the array whose mdmon keeps this one's IMSM or DDF metadata.
     Md {
         container: Option<String>,
-        /// A resync, a recovery, a check or a reshape is running.
+        /// A resync, a recovery or a check is running. A reshape is none of these.
         resyncing: bool,
     },
     Loop {
@@ -150,6 +160,17 @@ impl Device {
         matches!(self.kind, DeviceKind::Disk) || self.is_remote()
     }
 
+    /// Whether it is a mapping whose name ends so. That is how LVM marks its inner volumes.
+    pub fn has_suffix(&self, suffix: &str) -> bool {
+        matches!(&self.kind, DeviceKind::Dm { name, .. } if name.as_encoded_bytes().ends_with(suffix.as_bytes()))
+    }
+
+    /// Whether it holds the metadata of one leg of an LVM RAID: `NAME_rmeta_0`.
+    pub fn is_raid_metadata(&self) -> bool {
+        let DeviceKind::Dm { name, .. } = &self.kind else { return false };
+        memchr::memmem::find(name.as_encoded_bytes(), b"_rmeta_").is_some()
+    }
+
     pub fn is_dm(&self) -> bool {
         matches!(self.kind, DeviceKind::Dm { .. })
     }
@@ -169,10 +190,7 @@ impl Device {
     /// Whether it maps the range that `cryptsetup reencrypt` is rewriting. Being suspended is that
     /// range's only lock (`reencrypt_step` in cryptsetup's luks2_reencrypt.c).
     pub fn is_reencryption_hot_zone(&self) -> bool {
-        let DeviceKind::Dm { name, .. } = &self.kind else { return false };
-        ["-hotzone-forward", "-hotzone-backward"]
-            .iter()
-            .any(|suffix| name.as_encoded_bytes().ends_with(suffix.as_bytes()))
+        self.has_suffix("-hotzone-forward") || self.has_suffix("-hotzone-backward")
     }
 
     pub fn resource_kind(&self) -> ResourceKind {
@@ -203,6 +221,10 @@ pub struct Process {
     pub may_serve: bool,
     /// The process has /dev/mapper/control open, so a mapping may be suspended on its behalf.
     pub controls_dm: bool,
+    /// SIGTERM does nothing: it is ignored, or the process is frozen.
+    pub ignores_sigterm: bool,
+    /// It has had a fatal signal, and runs no more code of its own.
+    pub is_dying: bool,
     /// The mounts on which it has its executable, cwd, root, a descriptor or an mmap(2).
     pub mounts: BTreeSet<u32>,
     /// The file systems that it holds by an mmap(2) or through its own mount namespace.

@@ -1,6 +1,7 @@
 //! The steps that a plan is made of.
 
 use super::{Device, DeviceNumber, NodeId, StepId};
+use crate::gate::Permit;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -26,15 +27,26 @@ pub enum StepKind {
     Force,
     Resume,
     Sync,
+    /// A sync of network storage that nobody can write to any more. It shows whether all is written.
+    LastSync,
     StopResync,
     Move,
     RemountReadOnly,
-    FailQueuedIo,
-    Disconnect,
+    CheckQueue,
+    HoldSuperblocks,
+    FailMembers,
+    /// Fail the requests that a device holds back.
+    FailRequests,
     /// Leave what cannot be released clean on its disks.
     Quiesce,
     Suspend,
     WipeKey,
+}
+
+impl StepKind {
+    pub fn is_sync(self) -> bool {
+        matches!(self, Self::Sync | Self::LastSync)
+    }
 }
 
 /// Names a step from one plan to the next.
@@ -52,14 +64,16 @@ pub enum IfBusy {
     Freeze,
 }
 
-/// What a worker does for a step, with all that it needs to know.
+/// What a worker does for a step, with all that it needs to know. One that can lose a write has a permit.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operation {
     /// Only passes on the order of the steps around it.
     Nothing,
-    /// Resume a dm device with the table that is live.
-    Resume(Device),
-    /// Freeze an md array's resync, recovery, check or reshape at its checkpoint.
+    /// The gate has no permit for it yet. The steps that need it wait for a later round too.
+    Postponed,
+    /// Resume a dm device with the table that is live. If it cannot be, fail its requests.
+    Resume(Device, Permit),
+    /// Freeze an md array's resync, recovery or check at its checkpoint.
     StopResync(Device),
     /// Thaw a file system, stop its background work, and call syncfs(2).
     Sync {
@@ -70,25 +84,28 @@ pub enum Operation {
     SyncAll,
     /// fsync(2) on a block device.
     Flush(Device),
+    /// The same, unless something has claimed the device.
+    FlushUnclaimed(Device),
     /// Take a mount off its parent, so that the parent need not wait for it.
     Move {
         from: PathBuf,
         to: PathBuf,
     },
-    Unmount(PathBuf),
+    Unmount(PathBuf, Permit),
     /// Unmount lazily a subtree that is only memory, in use or not.
-    Detach(PathBuf),
+    Detach(PathBuf, Permit),
     /// Fail what waits on a dead server, and take its subtree away.
     ForceUnmount {
         point: PathBuf,
         /// The mount's file system, and those in its subtree that come from the same address.
         filesystems: Vec<DeviceNumber>,
+        permit: Permit,
     },
     /// Sync, then remount read-only.
     RemountReadOnly {
         point: PathBuf,
         fstype: String,
-        if_busy: IfBusy,
+        read_only: ReadOnly,
     },
     /// Reach a file system that no safe path leads to by mounting its device again, and sync it.
     MountByDevice {
@@ -96,22 +113,24 @@ pub enum Operation {
         /// `None` tries every type: something has claimed the device, and we cannot see what.
         fstype: Option<String>,
         /// Remount it read-only too.
-        read_only: bool,
-        if_busy: IfBusy,
+        read_only: Option<ReadOnly>,
     },
     Swapoff(PathBuf),
-    /// SIGTERM, then SIGKILL. A `graceful` one never comes to SIGKILL: it may be writing out.
-    Kill {
+    /// SIGTERM, and wait for the exit. If that times out, the next plan has a `Kill`.
+    Terminate {
         pid: i32,
-        graceful: bool,
+        manner: Manner,
+        permit: Permit,
     },
+    /// SIGKILL, and wait for the exit.
+    Kill(i32, Permit),
     /// Take a device apart, or for a plain one, see that nothing holds it.
     Remove {
         device: Device,
         /// If it is a cache, empty it first: its dirty blocks may lie on a RAM disk.
         write_back: bool,
     },
-    /// Flush a device that stays, and mark an array clean.
+    /// Flush a device that stays. Freeze an array's resync or reshape, and mark it clean.
     Quiesce {
         device: Device,
         write_back: bool,
@@ -119,20 +138,54 @@ pub enum Operation {
         block_writes: bool,
         /// reboot(2) will write through a multipath map, and would wait for ever if that queued.
         stop_queueing: bool,
+        permit: Permit,
     },
     /// Hold back all I/O of a dm-crypt mapping.
-    Suspend(Device),
-    WipeKey(Device),
-    /// If a multipath map has no path or a thin pool no space, fail the requests that it queues.
-    FailQueuedIo {
-        device: Device,
-        /// Do so even though a daemon that could repair it is running.
-        is_past_step_timeout: bool,
+    Suspend(Device, Permit),
+    WipeKey(Device, Permit),
+    /// Ends as busy if the device holds its requests back though /sys does not say so: a multipath
+    /// map with no path, a thin pool with no space, or nbd with its connection closed.
+    CheckQueue(Device),
+    /// Have an array rewrite its superblocks unchanged. While that waits, it can record nothing.
+    HoldSuperblocks {
+        array: Device,
+        member: Device,
     },
-    /// If an nbd device fails a new request, fail those that it still holds.
-    FailIfClosed(Device),
-    /// Drop a network disk whose transport is down, which fails the requests that wait for it.
-    Disconnect(Device),
+    /// Mark members as faulty, in memory only.
+    FailMembers {
+        array: Device,
+        members: Vec<DeviceNumber>,
+        permit: Permit,
+    },
+    /// Fail the requests that a device holds back: end its queueing, or disconnect it.
+    FailRequests(Device, Permit),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReadOnly {
+    pub if_busy: IfBusy,
+    pub permit: Permit,
+}
+
+/// How a process is asked to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Manner {
+    /// It gets the init's grace.
+    Process,
+    /// It has storage to put in order, and is waited for while it works.
+    Daemon,
+    /// The same, but with no SIGTERM unless it has a handler: it may be saving already.
+    FuseDaemon,
+}
+
+impl Operation {
+    /// The process that it ends.
+    pub fn target(&self) -> Option<i32> {
+        match *self {
+            Self::Terminate { pid, .. } | Self::Kill(pid, _) => Some(pid),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -156,9 +156,9 @@ impl Mapping {
         self.targets(DM_NOFLUSH_FLAG)
     }
 
-    /// The table of a thin pool, or `None` for any other device.
-    pub fn thin_pool_table(self) -> nix::Result<Option<Target>> {
-        if !matches!(&self.status()?[..], [only] if only.kind == "thin-pool") {
+    /// The table, if it is one target of this `kind`. Ask for none that has a key.
+    pub fn table_of(self, kind: &str) -> nix::Result<Option<Target>> {
+        if !matches!(&self.status()?[..], [only] if only.kind == kind) {
             return Ok(None);
         }
         Ok(self.targets(DM_STATUS_TABLE_FLAG)?.pop())

@@ -42,22 +42,42 @@ pub fn call<T: Serialize + DeserializeOwned>(
     heartbeat: &dyn Fn(),
     work: impl FnOnce() -> T,
 ) -> Result<T, Error> {
-    let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC).map_err(Error::NotStarted)?;
-    let child = process::fork(move || {
-        // A child that hangs must not keep a pipe open on which our caller reads our output.
-        File::open("/dev/null").map(nix::unistd::dup2_stdout).tolerate("open /dev/null");
-        if let Some(answer) = serde_json::to_vec(&work()).tolerate("encode a child's answer") {
-            File::from(writer).write_all(&answer).tolerate("send a child's answer");
-        }
-    })
-    .map_err(Error::NotStarted)?;
-    let answer = read_to_end(File::from(reader), timeout, heartbeat);
-    if answer.is_err() {
+    let (mut answers, end) = stream(timeout, heartbeat, |send| send(work()));
+    end.and_then(|()| answers.pop().ok_or(Error::Crashed))
+}
+
+/// [`call`] for work that sends many answers, each within `timeout` of the last. Returns those that came.
+pub fn stream<T: Serialize + DeserializeOwned>(
+    timeout: Duration,
+    heartbeat: &dyn Fn(),
+    work: impl FnOnce(&dyn Fn(T)),
+) -> (Vec<T>, Result<(), Error>) {
+    let started = nix::unistd::pipe2(OFlag::O_CLOEXEC).and_then(|(reader, writer)| {
+        let child = process::fork(move || {
+            // A child that hangs must not keep a pipe open on which our caller reads our output.
+            File::open("/dev/null").map(nix::unistd::dup2_stdout).tolerate("open /dev/null");
+            let writer = File::from(writer);
+            work(&|answer| {
+                if let Some(mut line) = serde_json::to_vec(&answer).tolerate("encode an answer") {
+                    line.push(b'\n');
+                    (&writer).write_all(&line).tolerate("send a child's answer");
+                }
+            });
+        })?;
+        Ok((child, File::from(reader)))
+    });
+    let (child, pipe) = match started {
+        Ok(started) => started,
+        Err(errno) => return (Vec::new(), Err(Error::NotStarted(errno))),
+    };
+    let mut lines = Vec::new();
+    let end = read_to_end(pipe, &mut lines, timeout, heartbeat);
+    if end.is_err() {
         kill(child, Signal::SIGKILL).tolerate("kill a child that timed out");
     }
     // ECHILD is no error here: PID 1 ignores SIGCHLD, so the kernel reaps its children.
     let _ = waitpid(child, Some(WaitPidFlag::WNOHANG));
-    serde_json::from_slice(&answer?).map_err(|_| Error::Crashed)
+    (serde_json::Deserializer::from_slice(&lines).into_iter().map_while(Result::ok).collect(), end)
 }
 
 /// [`call`] for work that can fail by itself.
@@ -82,19 +102,26 @@ pub fn call_silently<T: Serialize + DeserializeOwned>(
     })
 }
 
-fn read_to_end(mut pipe: File, timeout: Duration, heartbeat: &dyn Fn()) -> Result<Vec<u8>, Error> {
+fn read_to_end(
+    mut pipe: File,
+    bytes: &mut Vec<u8>,
+    timeout: Duration,
+    heartbeat: &dyn Fn(),
+) -> Result<(), Error> {
     const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
-    let started = Instant::now();
-    let mut answer = Vec::new();
+    let mut last_heard = Instant::now();
     let mut buffer = [0; 16 * 1024];
     loop {
         heartbeat();
-        let remaining = timeout.checked_sub(started.elapsed()).ok_or(Error::TimedOut(timeout))?;
+        let remaining = timeout.saturating_sub(last_heard.elapsed());
         if is_readable(&pipe, remaining.min(HEARTBEAT_INTERVAL)) {
             match pipe.read(&mut buffer).map_err(|_| Error::Crashed)? {
-                0 => return Ok(answer),
-                length => answer.extend_from_slice(&buffer[..length]),
+                0 => return Ok(()),
+                length => bytes.extend_from_slice(&buffer[..length]),
             }
+            last_heard = Instant::now();
+        } else if remaining.is_zero() {
+            return Err(Error::TimedOut(timeout));
         }
     }
 }
@@ -115,5 +142,10 @@ mod tests {
         assert_eq!(call(long, &|| {}, || vec![7_u8; 100_000]), Ok(vec![7; 100_000]));
         assert_eq!(call(short, &|| {}, || std::thread::sleep(long)), Err(Error::TimedOut(short)));
         assert_eq!(call::<u8>(long, &|| {}, || process::exit(3)), Err(Error::Crashed));
+        let cut_short = |send: &dyn Fn(u8)| {
+            [1, 2].into_iter().for_each(send);
+            process::exit(3)
+        };
+        assert_eq!(stream(long, &|| {}, cut_short).0, [1, 2]);
     }
 }

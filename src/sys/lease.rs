@@ -5,9 +5,14 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 
 /// Whether anything else has the file open or mapped, the kernel included. fcntl(2) then refuses a
-/// write lease. Otherwise the lease lasts until `file` is closed.
-pub fn is_open_elsewhere(file: &File) -> bool {
+/// write lease. Otherwise the lease lasts until `file` is closed. Where a file system has no leases,
+/// as it need not from Linux 7.0 on, the answer is `None`.
+pub fn is_open_elsewhere(file: &File) -> Option<bool> {
     // SAFETY: F_SETLEASE takes its argument as a number.
     let leased = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) };
-    Errno::result(leased) == Err(Errno::EAGAIN)
+    match Errno::result(leased) {
+        Ok(_) => Some(false),
+        Err(Errno::EAGAIN) => Some(true),
+        Err(_) => None,
+    }
 }

@@ -1,14 +1,14 @@
 //! Finds out whether a slow job is getting anywhere, and if not, what it is waiting for.
-//!
-//! An online disk with requests in flight gets `rd.shutdown.timeout.data`, not the step timeout. It
-//! counts as dead only when the kernel says so: it is offline, or its transport is down.
 
 use super::jobs::Job;
 use super::machine::{JobId, Machine};
 use super::progress::{Activity, Progress};
+use super::written::FLUSH;
+use crate::gate::Wait;
 use crate::storage::probe::health::Health;
-use crate::storage::{Device, DeviceNumber, NodeId, Operation, ResourceKind};
-use std::collections::HashSet;
+use crate::storage::{
+    Backing, Device, DeviceKind, DeviceNumber, Manner, NodeId, Operation, Permits, ResourceKind,
+};
 use std::time::Duration;
 
 /// A device that is not known to be the job's is blamed only once it has been stalled so long.
@@ -22,10 +22,16 @@ pub struct Diagnosis {
     pub may_be_writing: bool,
     /// A device that is alive, has its requests, and has not used up its timeout.
     pub live_disk: Option<NodeId>,
-    /// The network disks that it may be waiting for, and whose transport is down.
-    pub unreachable: Vec<NodeId>,
-    /// The dm devices that may be queueing its requests themselves.
-    pub queueing: Vec<NodeId>,
+    /// The devices that it may be waiting for, and that hold their requests back.
+    pub cut_off: Vec<DeviceNumber>,
+    /// The devices that may be doing so, which only a queue check can tell.
+    pub may_queue: Vec<DeviceNumber>,
+    /// It has written all, and waits for a disk to flush its cache.
+    pub is_flushing: bool,
+    is_suspended: bool,
+    /// One of its disks is alive, though it shows no request. Up to Linux 6.9 a flush is not counted
+    /// as in flight (`blk_mq_check_inflight`), and NVMe's multipath parks requests uncounted.
+    has_idle_disk: bool,
     /// The job's devices that hold requests, for whatever reason.
     pub holding: Vec<DeviceNumber>,
     /// The other disks that it may be waiting for, and since when each has been stalled.
@@ -33,6 +39,33 @@ pub struct Diagnosis {
     /// The job's devices that have completed all their requests. Some is not enough: a disk can
     /// answer flushes while one write hangs.
     pub drained: Vec<DeviceNumber>,
+}
+
+impl Diagnosis {
+    /// Which row of the gate's table applies to the job, outages of its devices aside.
+    pub fn wait(&self, job: &Job) -> Wait {
+        let (graph, path) = (&job.plan.graph, job.io_path());
+        let mut devices = path.devices.iter().filter_map(|&node| graph.device(node));
+        let is_fuse = |&node: &NodeId| graph.backing(node) == Some(Backing::Fuse);
+        match job.step().operation {
+            Operation::Terminate { manner: Manner::Process, .. } => Wait::Process,
+            _ if self.live_disk.is_some() => Wait::LiveDisk,
+            Operation::Terminate { .. } => Wait::Daemon,
+            Operation::Kill(..) => Wait::Other,
+            Operation::SyncAll => Wait::SyncAll,
+            _ if self.is_suspended => Wait::BlockDevice,
+            _ if path.has_server()
+                && devices.any(|it| matches!(it.kind, DeviceKind::Loop { .. })) =>
+            {
+                Wait::BlockDevice
+            }
+            _ if path.has_server() && path.servers.iter().all(is_fuse) => Wait::FuseDaemon,
+            _ if path.has_server() => Wait::FileServer,
+            _ if path.has_unseen_disks || !self.cut_off.is_empty() => Wait::BlockDevice,
+            _ if self.has_idle_disk => Wait::LiveDisk,
+            _ => Wait::Other,
+        }
+    }
 }
 
 struct Observed<'a> {
@@ -62,15 +95,15 @@ impl Observed<'_> {
 pub fn diagnose(
     id: JobId,
     job: &Job,
-    silent: &HashSet<DeviceNumber>,
+    silent: &Permits<DeviceNumber>,
     progress: &mut Progress,
     machine: &mut impl Machine,
 ) -> Diagnosis {
     let (path, operation) = (job.io_path(), &job.step().operation);
-    let is_kill = matches!(operation, Operation::Kill { .. });
+    let is_kill = operation.target().is_some();
     // A server, or a process that is stuck in the kernel, may itself be waiting for any disk.
     let may_wait_for_any =
-        path.has_server || path.has_unseen_disks || is_kill || *operation == Operation::SyncAll;
+        path.has_server() || path.has_unseen_disks || is_kill || *operation == Operation::SyncAll;
     let mut observed = Vec::new();
     let mut has_completed = false;
     let graph = &job.plan.graph;
@@ -84,7 +117,9 @@ pub fn diagnose(
         // Only the lowest devices count: XFS retrying on a full pool completes requests for ever.
         let counts = device.lower.is_empty() && !is_kill && (is_own || path.has_unseen_disks);
         has_completed |= counts && activity.has_completed == Some(true);
-        if is_own || activity.stalled_since.is_some_and(|it| machine.now() >= it + FOREIGN_STALL) {
+        let is_stalled =
+            activity.stalled_since.is_some_and(|it| machine.now() >= it + FOREIGN_STALL);
+        if is_own || is_stalled || activity.is_cut_off() {
             observed.push(Observed { node, device, activity, is_own });
         }
     }
@@ -95,33 +130,53 @@ pub fn diagnose(
 
     let own = || observed.iter().filter(|it| it.is_own);
     let is_waited_for = |it: &&Observed| {
-        it.is_alive() && it.may_hold_requests() && !silent.contains(&it.device.number)
+        it.is_alive() && it.may_hold_requests() && silent.get(&it.device.number).is_none()
     };
     let disk = observed.iter().filter(|it| it.device.is_disk()).find(is_waited_for);
     // With its disks idle a virtual device may still be at work, unless something below blocks it.
-    let is_blocked =
-        path.has_server || own().any(|it| it.is_blocked() || silent.contains(&it.device.number));
+    let is_blocked = path.has_server()
+        || own().any(|it| it.is_blocked() || silent.get(&it.device.number).is_some());
     let virtual_device = || own().rev().filter(|_| !is_blocked).find(is_waited_for);
-    let nodes = |is_wanted: fn(&Observed) -> bool| {
-        observed.iter().filter(|it| is_wanted(it)).map(|it| it.node).collect()
-    };
-    let numbers = |is_wanted: fn(&Observed) -> bool| {
-        own().filter(|it| is_wanted(it)).map(|it| it.device.number).collect()
-    };
+    let live_disk = disk.or_else(virtual_device);
+    let is_idle_disk =
+        |it: &Observed| it.device.is_disk() && it.is_alive() && !it.device.is_in_ram();
+    // A disk that has the requests explains the wait, but for nbd, whose connection may be closed.
+    let may_queue = observed.iter().filter(|it| match it.device.kind {
+        DeviceKind::Dm { .. } => disk.is_none() && it.device.resource_kind() != ResourceKind::Crypt,
+        DeviceKind::Nbd { .. } => true,
+        _ => false,
+    });
+    let cut_off: Vec<_> =
+        observed.iter().filter(|it| it.activity.is_cut_off()).map(|it| it.device.number).collect();
+    let has_no_cause = live_disk.is_none() && !is_blocked && !may_wait_for_any;
+    let is_flushing = !cut_off.is_empty()
+        && machine
+            .worker(id)
+            .is_some_and(|it| machine.kernel_stack(it).iter().any(|it| it == FLUSH));
     Diagnosis {
         is_active: has_completed || has_run,
         may_be_writing: has_completed
             || may_wait_for_any
             || matches!(operation, Operation::Swapoff(_))
             || own().all(|it| it.activity.has_completed.is_none()),
-        live_disk: disk.or_else(virtual_device).map(|it| it.node),
-        unreachable: nodes(|it| it.activity.health == Health::TransportDown),
-        queueing: nodes(|it| it.device.is_dm() && it.device.resource_kind() != ResourceKind::Crypt),
-        holding: numbers(|it| it.is_blocked() || it.may_hold_requests()),
+        live_disk: live_disk.map(|it| it.node),
+        cut_off,
+        may_queue: may_queue.map(|it| it.device.number).collect(),
+        is_flushing,
+        is_suspended: own().any(|it| it.activity.health == Health::Suspended),
+        has_idle_disk: own().any(is_idle_disk),
+        holding: (own().filter(|it| {
+            it.is_blocked() || it.may_hold_requests() || (has_no_cause && is_idle_disk(it))
+        }))
+        .map(|it| it.device.number)
+        .collect(),
         foreign_stalls: (observed.iter().filter(|it| !it.is_own))
             .filter_map(|it| Some((it.device.number, it.activity.stalled_since?)))
             .collect(),
-        drained: numbers(|it| it.activity.has_completed == Some(true) && !it.activity.has_requests),
+        drained: own()
+            .filter(|it| it.activity.has_completed == Some(true) && !it.activity.has_requests)
+            .map(|it| it.device.number)
+            .collect(),
     }
 }
 
@@ -132,8 +187,8 @@ fn computes_in_kernel(operation: &Operation) -> bool {
         operation,
         Operation::Sync { .. }
             | Operation::SyncAll
-            | Operation::Unmount(_)
-            | Operation::Detach(_)
+            | Operation::Unmount(..)
+            | Operation::Detach(..)
             | Operation::RemountReadOnly { .. }
             | Operation::MountByDevice { .. }
             | Operation::Swapoff(_)

@@ -1,6 +1,7 @@
 //! The steps that have been handed to workers and have not ended.
 
 use super::machine::{JobId, Round};
+use crate::gate::Permit;
 use crate::storage::{IoPath, Operation, Plan, ResourceKey, Step, StepId, StepKey, StepKind};
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashSet};
@@ -15,8 +16,8 @@ pub struct Job {
     pub started: Option<Duration>,
     /// When its round ended without it.
     pub late_since: Option<Duration>,
-    /// When it was given up. Its worker may never return, but if it does, that still counts.
-    pub timed_out: Option<Duration>,
+    /// When it was given up, and why. Its worker may never return, but if it does, that still counts.
+    pub timed_out: Option<(Duration, Permit)>,
 }
 
 enum Origin {
@@ -51,7 +52,11 @@ impl Job {
     }
 
     pub fn is_sync(&self) -> bool {
-        self.step().kind == StepKind::Sync && self.timed_out.is_none()
+        self.step().kind.is_sync()
+    }
+
+    pub fn is_sync_all(&self) -> bool {
+        self.step().operation == Operation::SyncAll
     }
 }
 
@@ -119,12 +124,7 @@ impl Jobs {
 
     /// What the jobs that are running now forbid a new round.
     pub fn conflicts(&self) -> Conflicts {
-        let mut pinned: HashSet<ResourceKey> =
-            self.values().flat_map(|job| job.plan.pinned_by(job.step().node)).collect();
-        // The `Release` step of `AllFilesystems` is the barrier before possible storage daemons are
-        // killed. It is blocked only while a sync is running.
-        pinned.remove(&ResourceKey::AllFilesystems);
-        pinned.extend(self.values().any(Job::is_sync).then_some(ResourceKey::AllFilesystems));
+        let pinned = self.values().flat_map(|job| job.plan.pinned_by(job.step().node)).collect();
         Conflicts { running: self.values().map(Job::step_key).collect(), pinned }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::machine::{Event, JobId, Machine, Round};
 use super::workers::Workers;
-use crate::fs::sysfs::text_attribute;
+use crate::fs::sysfs::{meminfo, text_attribute};
 use crate::storage::probe;
 use crate::storage::probe::dm_tables::DmTables;
 use crate::storage::probe::health::{self, Counters, Health};
@@ -96,6 +96,14 @@ impl Machine for Kernel<'_> {
 
     fn unwritten(&mut self) -> u64 {
         unwritten(&text_attribute("/proc/meminfo").unwrap_or_default())
+    }
+
+    fn is_writing_back(&mut self) -> bool {
+        meminfo("Writeback") != Some(0) || meminfo("WritebackTmp").is_some_and(|bytes| bytes > 0)
+    }
+
+    fn waited_by_init(&mut self) -> Duration {
+        processes::waited_by_systemd_shutdown()
     }
 
     fn health(&mut self, device: &Device) -> Health {

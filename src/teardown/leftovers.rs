@@ -7,6 +7,7 @@ use super::jobs::Jobs;
 use super::machine::Failure;
 use super::outcomes::{Outcomes, releasable};
 use super::retries::Retries;
+use crate::gate::Permit;
 use crate::report::{DataState, Keys, Leftover};
 use crate::storage::{
     Backing, Dependency, Encryption, Graph, Holders, Item, NodeId, Resource, ResourceKey,
@@ -65,7 +66,10 @@ impl<'a> Leftovers<'a> {
                     .map_or("no answer", Failure::cause)
                     .to_owned(),
                 held_by: vec!["the kernel".to_owned()],
-                data: DataState::AtRisk,
+                data: match job.timed_out {
+                    Some((_, permit)) if !permit.may_lose() => DataState::Synced,
+                    _ => DataState::AtRisk,
+                },
             });
         }
         leftovers
@@ -98,12 +102,18 @@ impl<'a> Leftovers<'a> {
         [
             StepKind::Force,
             StepKind::Release,
+            StepKind::LastSync,
             StepKind::Sync,
             StepKind::RemountReadOnly,
             StepKind::Quiesce,
         ]
         .into_iter()
-        .filter(|&kind| kind != StepKind::RemountReadOnly || !matches!(key, ResourceKey::Device(_)))
+        .filter(|kind| {
+            !matches!(
+                (kind, &key),
+                (StepKind::RemountReadOnly | StepKind::LastSync, ResourceKey::Device(_))
+            )
+        })
         .find_map(|kind| self.outcomes.of(key.clone(), kind)?.as_ref().err())
     }
 
@@ -124,7 +134,7 @@ impl<'a> Leftovers<'a> {
             _ => {}
         }
         let silent =
-            filesystem.map(|it| graph.key(it)).filter(|key| self.retries.has_timed_out(key));
+            filesystem.map(|it| graph.key(it)).filter(|key| self.retries.given_up(key).is_some());
         let cause = self.cause(silent.unwrap_or_else(|| graph.key(node)));
         let cause = cause.map_or("it is in use", Failure::cause).to_owned();
         Leftover { resource: graph.resource(node), cause, held_by, data }
@@ -134,7 +144,10 @@ impl<'a> Leftovers<'a> {
         let graph = self.graph;
         let mut data = graph.per_node(DataState::Safe);
         for node in holders_first(graph, Dependency::carries_data) {
+            let mut devices =
+                [node].into_iter().chain(graph.lower(node)).filter_map(|it| graph.device(it));
             data[node] = match graph.nodes[node].item {
+                _ if devices.any(|it| self.outcomes.is_harmless(it.number)) => DataState::Synced,
                 Item::Filesystem(index) => {
                     let mount = &graph.snapshot.mounts[index];
                     // syncfs(2) does not reach a FUSE daemon's own cache. Of other types we know nothing.
@@ -168,7 +181,7 @@ impl<'a> Leftovers<'a> {
     }
 
     fn is_at_risk(&self, key: &ResourceKey) -> bool {
-        self.outcomes.lost().contains(key) || self.retries.has_timed_out(key)
+        self.outcomes.has_lost(key) || self.retries.given_up(key).is_some_and(Permit::may_lose)
     }
 
     fn filesystem_data(&self, key: ResourceKey, is_read_only: bool) -> DataState {

@@ -50,13 +50,15 @@ pub trait Machine {
     /// The process that runs a job.
     fn worker(&self, job: JobId) -> Option<i32>;
     /// The kernel functions in which a process waits, innermost first.
-    fn kernel_stack(&self, _pid: i32) -> Vec<String> {
-        Vec::new()
-    }
+    fn kernel_stack(&self, pid: i32) -> Vec<String>;
     /// A count that grows while a process computes, in the kernel or outside it.
     fn cpu_time(&mut self, pid: i32) -> Option<u64>;
     /// The KiB that still have to reach a disk, or to come back from swap.
     fn unwritten(&mut self) -> u64;
+    /// Whether any page is on its way to a disk or a server.
+    fn is_writing_back(&mut self) -> bool;
+    /// How long systemd-shutdown has waited for storage that is still stuck.
+    fn waited_by_init(&mut self) -> Duration;
     fn health(&mut self, device: &Device) -> Health;
     fn counters(&mut self, device: &Device) -> Option<Counters>;
     /// Tells PID 1 that the shutdown is on its way to an end.

@@ -1,11 +1,11 @@
 //! The executor: takes a snapshot, plans and acts, until nothing is left or nothing more can be done.
 //!
-//! [`Teardown`] runs the rounds. Its state is in four parts:
+//! [`Teardown`] runs the rounds. Whether a step may lose a write is the gate's to say. The state:
 //!
 //! | Part | Knows |
 //! |---|---|
 //! | `jobs` | which steps are running |
-//! | `clocks` | what each slow one waits for, and when it times out |
+//! | `clocks` | what each slow one waits for and since when, with `outages` and `written` |
 //! | `retries` | what the next plan must know, and whether another round is worth running |
 //! | `outcomes` | what was observed, for the report |
 
@@ -15,8 +15,10 @@ mod jobs;
 mod kernel;
 mod leftovers;
 mod machine;
+mod notices;
 mod operations;
 mod order;
+mod outages;
 mod outcomes;
 mod progress;
 mod queue;
@@ -24,24 +26,25 @@ mod remedies;
 mod retries;
 #[cfg(test)]
 mod tests;
-mod timeouts;
 mod worker_message;
 mod workers;
+mod written;
 
 pub use kernel::Kernel;
 pub use order::Order;
-pub use timeouts::Timeouts;
 
+use crate::gate::{self, Gate, Limit, Permit, Reason};
 use crate::report::Report;
 use crate::storage::{
-    Goal, Graph, Item, Keep, Operation, Plan, Process, ResourceKey, RetryState, Step, StepKind,
+    Goal, Graph, Item, Keep, Operation, Plan, Process, RetryState, Running, Snapshot, Step,
+    StepKind,
 };
-use clocks::{Clocks, Due, Expiry, TICK, and_more};
+use clocks::{Clocks, Due, Expiry, TICK};
 use jobs::{Job, Jobs};
 use leftovers::Leftovers;
 use machine::{Event, Failure, JobId, Machine};
-use outcomes::Outcomes;
-use retries::Retries;
+use outcomes::{Losses, Outcomes};
+use retries::{Obstacles, Retries};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::rc::Rc;
@@ -60,8 +63,7 @@ const STALL: Duration = Duration::from_secs(1);
 pub struct SavedState {
     waited: Duration,
     retries: RetryState,
-    /// What has reported a write error.
-    lost: HashSet<ResourceKey>,
+    losses: Losses,
 }
 
 pub struct Teardown<M> {
@@ -71,6 +73,7 @@ pub struct Teardown<M> {
     clocks: Clocks,
     retries: Retries,
     outcomes: Outcomes,
+    latest_plan: Option<Rc<Plan>>,
     /// The last plan, while nothing has been done since its snapshot.
     unused_plan: Option<Rc<Plan>>,
     last_poll: Duration,
@@ -83,31 +86,32 @@ struct Ended {
 }
 
 impl<M: Machine> Teardown<M> {
-    pub fn new(machine: M, keep: Keep, timeouts: Timeouts, saved: SavedState) -> Self {
+    pub fn new(machine: M, keep: Keep, mut gate: Gate, saved: SavedState) -> Self {
         let now = machine.now();
+        gate.waited = saved.waited;
         Self {
             machine,
             keep,
             jobs: Jobs::default(),
-            clocks: Clocks::new(timeouts, saved.waited, now),
+            clocks: Clocks::new(gate, now),
             retries: Retries::new(saved.retries),
-            outcomes: Outcomes::new(saved.lost),
+            outcomes: Outcomes::new(saved.losses),
+            latest_plan: None,
             unused_plan: None,
             last_poll: now,
         }
     }
 
-    pub fn set_timeouts(&mut self, timeouts: Timeouts) {
-        self.clocks.timeouts = timeouts;
+    /// For when the options have been read.
+    pub fn set_limits(&mut self, gate: Gate) {
+        self.clocks.gate = gate.with_spent(&self.clocks.gate);
     }
 
-    /// Gives up what is unfinished after `rest`. A silent step gets only a part of that, so that
-    /// there is time to force it.
+    /// Gives up what is unfinished after `rest`, and forces what is stuck a little before that.
     pub fn cut_off_after(&mut self, rest: Duration) {
-        const MIN_STEP_TIMEOUT: Duration = Duration::from_secs(1);
+        const MAX_TIME_TO_FORCE: Duration = Duration::from_secs(10);
         self.clocks.cutoff = Some(self.machine.now() + rest);
-        let step = &mut self.clocks.timeouts.step;
-        *step = Some(step.unwrap_or(Duration::MAX).min((rest / 3).max(MIN_STEP_TIMEOUT)));
+        self.clocks.gate.time_to_force = MAX_TIME_TO_FORCE.min(rest * 2 / 3);
     }
 
     fn is_past_cutoff(&self) -> bool {
@@ -135,56 +139,68 @@ impl<M: Machine> Teardown<M> {
         self.jobs.is_empty()
     }
 
-    /// Returns once processes may be signalled: every sync has ended or timed out.
+    /// Waits for the permit to signal processes: every sync has ended, or has had its time.
     ///
     /// If no process could be serving a disk, a sync that waits for a silent server runs on.
-    pub fn finish_sync(&mut self) {
+    pub fn finish_sync(&mut self) -> Permit {
         self.begin();
+        let mut may_be_served = true;
         while !self.jobs.is_empty() && !self.is_past_cutoff() {
             let Some(plan) = self.plan(Goal::Sync, true) else { break };
-            let may_be_served = (plan.graph.snapshot.processes.iter())
+            may_be_served = (plan.graph.snapshot.processes.iter())
                 .any(|process| !process.spared && Process::may_serve_unseen(process));
             if self.run_round(plan, Goal::Sync, |_| true) {
                 continue;
             }
-            let must_wait = |this: &Self| {
-                let mut waiting = this.jobs.iter().filter(|(_, job)| job.timed_out.is_none());
-                waiting
-                    .any(|(id, _)| may_be_served || this.clocks.is_writing(id, this.machine.now()))
-            };
-            while must_wait(self) {
-                self.poll(TICK);
-            }
+            self.await_signal_permit(may_be_served);
             // A sync may have waited for a resume that has only now ended.
             if !self.run_once(Goal::Sync, |_| true) {
                 break;
             }
         }
+        self.await_signal_permit(may_be_served)
+    }
+
+    fn await_signal_permit(&mut self, may_be_served: bool) -> Permit {
+        loop {
+            let now = self.machine.now();
+            let waited_for = self.jobs.iter().filter(|&(id, job)| {
+                !job.is_remedy() && (may_be_served || self.clocks.is_writing(id, now))
+            });
+            if let Some(permit) =
+                gate::after(waited_for.map(|(id, job)| self.clocks.may_signal(id, job)))
+            {
+                return permit;
+            }
+            self.poll(TICK);
+        }
     }
 
     /// For after processes have been killed, which may have written where only sync(2) reaches.
     pub fn repeat_sync_all(&mut self) {
+        self.clocks.forget_what_is_written(self.machine.now());
         self.retries.repeat_sync_all();
     }
 
     pub fn has_lost_data(&self) -> bool {
-        !self.outcomes.lost().is_empty()
+        self.outcomes.has_lost_any()
     }
 
-    /// For a failed write that only this `line` of the kernel's log tells of.
-    pub fn note_lost_write(&mut self, line: &str) {
-        self.outcomes.on_lost_write(line);
+    /// For failed writes that only these `lines` of the kernel's log tell of.
+    pub fn note_lost_writes(&mut self, lines: &[String]) {
+        self.outcomes.on_lost_writes(lines);
     }
 
     /// What the next teardown of this shutdown should know.
     pub fn save(mut self) -> SavedState {
         self.forget_attempts();
-        let lost = self.outcomes.lost().clone();
-        SavedState { waited: self.clocks.waited, retries: self.retries.into_state(), lost }
+        let (waited, losses) = (self.clocks.gate.waited, self.outcomes.losses().clone());
+        SavedState { waited, retries: self.retries.into_state(), losses }
     }
 
     /// For after a hook or a shell, which may have frozen, suspended or written again.
     pub fn forget_attempts(&mut self) {
+        self.clocks.forget_what_is_written(self.machine.now());
         self.retries.forget_attempts();
     }
 
@@ -200,7 +216,7 @@ impl<M: Machine> Teardown<M> {
         report.keys = leftovers.keys(&report.released);
         // A process that has outlasted SIGKILL fails its step, and does not time it out.
         for node in plan.graph.ids().filter(|_| !report.left.is_empty()) {
-            let kill = self.outcomes.of(plan.graph.key(node), StepKind::Release);
+            let kill = self.outcomes.of(plan.graph.key(node), StepKind::Force);
             if let (Some(process), Some(_)) = (plan.graph.process(node), kill) {
                 let name = plan.graph.resource(node).to_string();
                 self.outcomes.add_wait(name, self.machine.kernel_stack(process.pid));
@@ -211,7 +227,8 @@ impl<M: Machine> Teardown<M> {
 
     /// The time since the last call was the caller's, and does not count as waiting.
     fn begin(&mut self) {
-        self.last_poll = self.machine.now();
+        let now = self.machine.now();
+        self.clocks.postpone(now.saturating_sub(std::mem::replace(&mut self.last_poll, now)));
         self.clocks.note_progress(self.last_poll);
         self.clocks.expect_more_dirty_data();
     }
@@ -233,26 +250,37 @@ impl<M: Machine> Teardown<M> {
             }
             if !assessment.is_worth_running {
                 if !self.has_live_jobs() {
-                    break;
+                    // While a job ran, nothing was escalated.
+                    self.retries.escalate(!self.jobs.is_empty(), self.obstacles(&plan));
+                    if !self.retries.has_learned() {
+                        break;
+                    }
                 }
-                while self.has_live_jobs() && self.poll(TICK).is_empty() {}
+                while self.has_live_jobs()
+                    && !self.retries.has_learned()
+                    && self.poll(TICK).is_empty()
+                {}
                 continue;
             }
             self.run_round(plan.clone(), goal, |_| true);
-            let has_unseen_holder = !self.has_live_jobs() && self.may_have_unseen_holder(&plan);
-            let pause = self.retries.escalate(!self.jobs.is_empty(), has_unseen_holder);
+            let obstacles =
+                if self.has_live_jobs() { Obstacles::default() } else { self.obstacles(&plan) };
+            let pause = self.retries.escalate(!self.jobs.is_empty(), obstacles);
             self.pause(pause);
         }
         false
     }
 
-    /// A process can hold storage in ways that /proc does not show.
-    fn may_have_unseen_holder(&self, plan: &Plan) -> bool {
-        plan.steps.iter().any(|step| {
+    fn obstacles(&self, plan: &Plan) -> Obstacles {
+        // A process can hold storage in ways that /proc does not show.
+        let has_unseen_holder = plan.steps.iter().any(|step| {
             matches!(plan.graph.nodes[step.node].item, Item::HiddenSuperblock(_))
                 || self.outcomes.of(plan.graph.key(step.node), step.kind)
                     == Some(&Err(Failure::Busy))
-        })
+        });
+        let has_postponed_step =
+            plan.steps.iter().any(|step| step.operation == Operation::Postponed);
+        Obstacles { has_unseen_holder, has_postponed_step }
     }
 
     /// Returns early when a job ends.
@@ -267,9 +295,7 @@ impl<M: Machine> Teardown<M> {
 
     fn has_live_jobs(&self) -> bool {
         let now = self.machine.now();
-        self.jobs
-            .iter()
-            .any(|(id, job)| self.clocks.is_worth_waiting_for(id, job, &self.retries, now))
+        self.jobs.iter().any(|(id, job)| self.clocks.is_worth_waiting_for(id, job, now))
     }
 
     fn plan(&mut self, goal: Goal, with_processes: bool) -> Option<Rc<Plan>> {
@@ -278,16 +304,18 @@ impl<M: Machine> Teardown<M> {
             self.poll(Duration::ZERO);
         }
         self.machine.heartbeat();
-        let snapshot = match self.machine.snapshot(with_processes) {
+        let mut snapshot = match self.machine.snapshot(with_processes) {
             Ok(snapshot) => snapshot,
             Err(error) => {
                 self.outcomes.add_problem(format!("cannot read the mount table: {error}"));
                 return None;
             }
         };
-        let retries = self.retries.state(self.jobs.values().any(Job::is_sync));
+        self.retries.recall_roles(&mut snapshot);
+        let retries = self.retries.state(running(&self.jobs, &self.clocks, &snapshot));
         let plan = Rc::new(Plan::new(Graph::new(snapshot, self.keep), goal, retries));
         log::debug!("{goal:?}: {} steps", plan.steps.len());
+        self.latest_plan = Some(plan.clone());
         if with_processes {
             self.outcomes.note_resources(&plan.graph);
             self.unused_plan = Some(plan.clone());
@@ -310,7 +338,12 @@ impl<M: Machine> Teardown<M> {
 
     /// One round that waits for each of its steps, however slow.
     fn run_to_the_end(&mut self, goal: Goal, is_allowed: fn(&Step) -> bool) {
+        self.await_live_jobs();
         self.run_once(goal, is_allowed);
+        self.await_live_jobs();
+    }
+
+    fn await_live_jobs(&mut self) {
         while self.has_live_jobs() {
             self.poll(TICK);
         }
@@ -331,6 +364,7 @@ impl<M: Machine> Teardown<M> {
                 let step = &plan.steps[id];
                 let step_key = plan.step_key(step);
                 let is_barred = !is_allowed(step)
+                    || step.operation == Operation::Postponed
                     || conflicts.forbid(&step_key, &step.operation)
                     || self.retries.is_exhausted(&step_key);
                 if is_barred || step.operation == Operation::Nothing {
@@ -376,25 +410,40 @@ impl<M: Machine> Teardown<M> {
         if ended.iter().any(|end| end.has_succeeded) {
             self.clocks.note_progress(now);
         }
-        let mut expired = Vec::new();
-        for due in self.clocks.tick(&mut self.machine, &self.jobs, &mut self.retries) {
-            match due {
-                Due::Remedy(job, step) => self.start_remedy(job, step),
-                Due::TimeOut(job, expiry) => expired.push((job, expiry)),
-            }
+        if let Some(latest) = self.latest_plan.clone() {
+            let Self { machine, jobs, retries, clocks, .. } = self;
+            let due = clocks.tick(machine, start, &latest, jobs, retries);
+            ended.extend(self.act_on(due, &latest, now));
         }
-        if let Some(first) = expired.first().and_then(|&(job, _)| self.jobs.get(job)) {
-            log::warn!("no answer from {}{}", first.name(), and_more(expired.len()));
-        }
-        for (job, expiry) in expired {
-            self.time_out(job, expiry, now);
-            ended.push(Ended { job, has_succeeded: false });
-        }
-        self.clocks.count_wait(start, now);
-        if self.clocks.is_bounded(&self.jobs, &self.retries, now) {
+        if self.clocks.is_bounded(now) {
             self.machine.heartbeat();
         }
         ended
+    }
+
+    /// Returns the jobs that have timed out.
+    fn act_on(&mut self, due: Vec<Due>, latest: &Rc<Plan>, now: Duration) -> Vec<Ended> {
+        let mut expired = Vec::new();
+        for due in due {
+            match due {
+                Due::Remedy(step) => self.start_remedy(latest, step),
+                Due::GiveUpDevice(node, permit) => {
+                    self.outcomes.on_device_given_up(&latest.graph, node, permit);
+                }
+                Due::TimeOut(job, expiry) => expired.push((job, expiry)),
+            }
+        }
+        let told = expired.iter().filter_map(|(id, it)| Some((self.jobs.get(*id)?, it.permit)));
+        let told: Vec<_> = told.filter(|(job, _)| !job.is_remedy()).collect();
+        if let Some((job, permit)) = told.iter().rev().max_by_key(|(_, permit)| permit) {
+            let what = format!("{}{}", job.name(), notices::and_more(told.len()));
+            outcomes::say_given_up(&what, *permit);
+        }
+        let time_out = |(job, expiry)| {
+            self.time_out(job, expiry, now);
+            Ended { job, has_succeeded: false }
+        };
+        expired.into_iter().map(time_out).collect()
     }
 
     /// The end of a remedy is not returned: what it achieves shows in the job that it frees.
@@ -404,12 +453,15 @@ impl<M: Machine> Teardown<M> {
                 let job = self.jobs.get_mut(id)?;
                 job.started = Some(now);
                 self.retries.on_started(job);
+                if matches!(job.step().operation, Operation::Terminate { .. }) {
+                    self.clocks.forget_what_is_written(now);
+                }
                 None
             }
             Event::Finished(id, outcome) => {
                 let job = self.jobs.remove(id)?;
                 let has_succeeded = outcome.is_ok();
-                self.clocks.forget(id);
+                self.clocks.on_finished(id, &job, &outcome);
                 self.retries.on_finished(&job, &outcome);
                 self.outcomes.on_finished(&job, outcome);
                 (!job.is_remedy()).then_some(Ended { job: id, has_succeeded })
@@ -417,47 +469,72 @@ impl<M: Machine> Teardown<M> {
         }
     }
 
-    fn start_remedy(&mut self, silent: JobId, step: Step) {
-        let Some(plan) = self.jobs.get(silent).map(|job| job.plan.clone()) else { return };
+    fn start_remedy(&mut self, plan: &Rc<Plan>, step: Step) {
         let step_key = plan.step_key(&step);
         if self.jobs.values().any(|job| job.step_key() == step_key) {
             return;
         }
-        if step.kind == StepKind::Disconnect {
+        if step.kind == StepKind::FailMembers {
             log::warn!(
-                "no answer from {}, whose transport is down",
+                "{} cannot reach enough members; marking the others as faulty in memory only, so \
+                 that it assembles once all are back",
                 plan.graph.resource(step.node)
             );
         }
         let operation = step.operation.clone();
-        self.machine.start_alone(self.jobs.add_remedy(plan, step), &operation);
+        self.machine.start_alone(self.jobs.add_remedy(plan.clone(), step), &operation);
     }
 
     fn time_out(&mut self, id: JobId, expiry: Expiry, now: Duration) {
         let Some(job) = self.jobs.get_mut(id) else { return };
-        job.timed_out = Some(now);
-        let waiter = match job.step().operation {
-            Operation::Kill { .. } => job.io_path().processes.first().copied(),
-            _ => self.machine.worker(id),
-        };
+        let Expiry { permit, silence, devices, live_disk } = expiry;
+        job.timed_out = Some((now, permit));
+        let waiter = job.step().operation.target().or_else(|| self.machine.worker(id));
         let stack = waiter.map(|pid| self.machine.kernel_stack(pid)).unwrap_or_default();
-        self.outcomes.add_wait(job.name(), stack);
-        if expiry.is_cut_short {
-            self.outcomes.add_problem(format!("the deadline ended the wait for {}", job.name()));
+        if permit.may_lose() {
+            self.outcomes.add_wait(job.name(), stack);
         }
         // A signal interrupts a wait for an NFS or FUSE server, or our own polling, but not block I/O
         // (D state). A worker that waits for a disk is kept: its result still counts if the disk
         // recovers.
-        if expiry.devices.is_empty() || job.io_path().has_server || job.started.is_none() {
+        if devices.is_empty() || job.io_path().has_server() || job.started.is_none() {
             self.machine.interrupt(id);
         }
-        if let Some((disk, option)) = expiry.live_disk {
-            let disk = job.plan.graph.resource(disk);
-            self.outcomes
-                .add_problem(format!("{disk} is alive, but {option} ended the wait for it"));
+        match (permit.reason(), live_disk) {
+            (Reason::Limit(Limit::Deadline), _) => {
+                self.outcomes.add_problem(format!("{permit} for {}", job.name()));
+            }
+            (_, Some(disk)) => {
+                let disk = job.plan.graph.resource(disk);
+                self.outcomes.add_problem(format!("{disk} is alive, but {permit} for it"));
+            }
+            _ => {}
         }
-        self.retries.on_timed_out(job);
-        self.retries.on_silent(expiry.devices);
-        self.outcomes.on_timed_out(job, expiry.silence);
+        self.retries.on_timed_out(job, permit);
+        self.retries.on_silent(devices, permit);
+        self.outcomes.on_timed_out(job, silence, permit);
+    }
+}
+
+/// What the next plan must know of the jobs.
+fn running(jobs: &Jobs, clocks: &Clocks, snapshot: &Snapshot) -> Running {
+    let syncs = || jobs.iter().filter(|(_, job)| job.is_sync());
+    let is_grace = |job: &&Job| {
+        job.timed_out.is_none() && matches!(job.step().operation, Operation::Terminate { .. })
+    };
+    let mut saving: HashSet<i32> =
+        jobs.values().filter(is_grace).filter_map(|job| job.step().operation.target()).collect();
+    // A process may start helpers in order to save.
+    if let Some(first) = jobs.values().find(is_grace) {
+        let known: HashSet<i32> =
+            first.plan.graph.snapshot.processes.iter().map(|it| it.pid).collect();
+        saving
+            .extend(snapshot.processes.iter().map(|it| it.pid).filter(|pid| !known.contains(pid)));
+    }
+    Running {
+        steps: jobs.values().map(|job| job.timed_out.map(|(_, permit)| permit)).collect(),
+        syncs: syncs().map(|(id, job)| clocks.may_signal(id, job)).collect(),
+        is_syncing: syncs().any(|(_, job)| job.timed_out.is_none()),
+        saving,
     }
 }

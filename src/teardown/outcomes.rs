@@ -2,36 +2,88 @@
 
 use super::jobs::Job;
 use super::machine::{Failure, Outcome};
+use crate::gate::{Permit, Reason};
 use crate::report::{KernelWait, Report};
-use crate::storage::{Graph, Item, NodeId, Operation, Resource, ResourceKey, StepKey, StepKind};
+use crate::storage::{
+    Dependency, DeviceNumber, Graph, Item, NodeId, Operation, Resource, ResourceKey, StepKey,
+    StepKind,
+};
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
+
+/// What the engine and the stage know of failed writes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Losses {
+    /// What has reported a write error.
+    lost: HashSet<ResourceKey>,
+    /// The devices, with their kernel names, that were cut off with nothing unwritten. The write of
+    /// an unmount's clean mark fails there, which loses nothing.
+    harmless: Vec<(DeviceNumber, String)>,
+}
 
 #[derive(Default)]
 pub struct Outcomes {
     /// How each step last ended.
     ends: HashMap<StepKey, Outcome>,
-    /// What has reported a write error.
-    lost: HashSet<ResourceKey>,
+    losses: Losses,
     /// Every resource that there was to release, numbered in the order of first sight.
     seen: HashMap<ResourceKey, (usize, Resource)>,
     problems: Vec<String>,
+    /// Each thing that was given up, with the gate's reason.
+    given_up: Vec<String>,
     waits: Vec<KernelWait>,
     /// The LUKS2 volumes that were seen on a self-encrypting drive.
     opal_volumes: BTreeSet<String>,
 }
 
 impl Outcomes {
-    pub fn new(lost: HashSet<ResourceKey>) -> Self {
-        Self { lost, ..Self::default() }
+    pub fn new(losses: Losses) -> Self {
+        Self { losses, ..Self::default() }
     }
 
     pub fn of(&self, key: ResourceKey, kind: StepKind) -> Option<&Outcome> {
         self.ends.get(&StepKey { resource: key, kind })
     }
 
-    pub fn lost(&self) -> &HashSet<ResourceKey> {
-        &self.lost
+    pub fn losses(&self) -> &Losses {
+        &self.losses
+    }
+
+    pub fn has_lost_any(&self) -> bool {
+        !self.losses.lost.is_empty()
+    }
+
+    pub fn has_lost(&self, key: &ResourceKey) -> bool {
+        self.losses.lost.contains(key)
+    }
+
+    /// Whether it was cut off with nothing unwritten.
+    pub fn is_harmless(&self, device: DeviceNumber) -> bool {
+        self.losses.harmless.iter().any(|(number, _)| *number == device)
+    }
+
+    pub fn is_on_harmless_device(&self, job: &Job) -> bool {
+        let mut devices = job.io_path().devices.iter().filter_map(|&it| job.plan.graph.device(it));
+        !self.losses.harmless.is_empty() && devices.any(|device| self.is_harmless(device.number))
+    }
+
+    pub fn on_device_given_up(&mut self, graph: &Graph, node: NodeId, permit: Permit) {
+        let name = graph.resource(node).to_string();
+        say_given_up(&format!("{name}, which is cut off"), permit);
+        self.add_given_up(&name, permit);
+        if !permit.may_lose() {
+            let is_above = graph.holders().above([node], Dependency::carries_data);
+            let above = graph.devices().filter(|&(node, _)| is_above[node]);
+            self.losses.harmless.extend(above.map(|(_, it)| (it.number, it.name.clone())));
+        }
+    }
+
+    fn add_given_up(&mut self, name: &str, permit: Permit) {
+        let line = format!("{name}: {permit}");
+        if !self.given_up.contains(&line) {
+            self.given_up.push(line);
+        }
     }
 
     pub fn on_finished(&mut self, job: &Job, outcome: Outcome) {
@@ -43,13 +95,24 @@ impl Outcomes {
             outcome.as_ref().err().map_or("done", Failure::cause)
         );
         let loss = match (&outcome, &job.step().operation) {
+            _ if job.timed_out.is_some_and(|(_, permit)| !permit.may_lose()) => None,
+            (Err(Failure::Lost(_)), _) if self.is_on_harmless_device(job) => None,
             (Err(Failure::Lost(cause)), _) => Some(cause.as_str()),
-            (Ok(()), Operation::ForceUnmount { .. }) => {
+            // The mount has left the table, so no forced unmount will tell of it.
+            (Err(Failure::Other(_)), Operation::Unmount(..))
+                if job.timed_out.is_some() && job.io_path().has_server() =>
+            {
+                Some("its server did not answer")
+            }
+            (Ok(()), Operation::ForceUnmount { permit, .. }) if permit.may_lose() => {
                 Some("its server did not answer, and was cut off")
             }
             _ => None,
         };
-        if let Some(cause) = loss.filter(|_| self.lost.insert(step_key.resource.clone())) {
+        if let (Some(_), Operation::Resume(_, permit)) = (loss, &job.step().operation) {
+            self.add_given_up(&job.name(), *permit);
+        }
+        if let Some(cause) = loss.filter(|_| self.losses.lost.insert(step_key.resource.clone())) {
             self.add_problem(format!("{}: {cause}; its data may be lost", job.name()));
         }
         // Keep the timeout as the reported cause: a later "worker died" is the result of our SIGKILL.
@@ -58,17 +121,27 @@ impl Outcomes {
         }
     }
 
-    /// The kernel has logged `line`. It adds nothing if a step has reported a loss already.
-    pub fn on_lost_write(&mut self, line: &str) {
-        if self.lost.is_empty() {
-            self.lost.insert(ResourceKey::AllFilesystems);
+    /// The kernel has logged `lines`. They add nothing if a step has reported a loss already.
+    pub fn on_lost_writes(&mut self, lines: &[String]) {
+        // jbd2 names a journal by its device and its inode: `dm-2-8`.
+        let names = |line: &str, device: &str| {
+            let mut words = line.split(|it: char| !it.is_alphanumeric() && it != '-');
+            words.any(|word| word == device || word.strip_suffix("-8") == Some(device))
+        };
+        let is_loss =
+            |line: &&String| !self.losses.harmless.iter().any(|(_, name)| names(line, name));
+        if let Some(line) = lines.iter().find(is_loss).filter(|_| !self.has_lost_any()) {
+            self.losses.lost.insert(ResourceKey::AllFilesystems);
             self.add_problem(format!("a write failed, and data may be lost: {line}"));
         }
     }
 
-    pub fn on_timed_out(&mut self, job: &Job, silence: Duration) {
+    pub fn on_timed_out(&mut self, job: &Job, silence: Duration, permit: Permit) {
         let cause = format!("no answer for {} s", silence.as_secs());
         self.ends.insert(job.step_key(), Err(Failure::Other(cause)));
+        if !job.is_remedy() {
+            self.add_given_up(&job.name(), permit);
+        }
     }
 
     pub fn note_resources(&mut self, graph: &Graph) {
@@ -93,6 +166,7 @@ impl Outcomes {
     pub fn move_notes_to(&mut self, report: &mut Report) {
         self.waits.retain(|wait| report.waits.iter().all(|known| known.name != wait.name));
         report.waits.append(&mut self.waits);
+        report.given_up.append(&mut self.given_up);
         // Removing the mapping neither locks the range nor drops the key that cryptsetup has left
         // with the kernel (IOC_OPAL_SAVE). No emulated drive has OPAL, so we send none a command.
         for volume in std::mem::take(&mut self.opal_volumes) {
@@ -126,6 +200,13 @@ impl Outcomes {
 
     pub fn take_problems(&mut self) -> Vec<String> {
         std::mem::take(&mut self.problems)
+    }
+}
+
+pub fn say_given_up(what: &str, permit: Permit) {
+    match permit.reason() {
+        Reason::NothingUnwritten => log::info!("not waiting for {what}: {permit}"),
+        _ => log::warn!("no answer from {what}: {permit}"),
     }
 }
 

@@ -1,9 +1,9 @@
 //! Samples the machine's dirty data, block devices and processes, and tells what has moved.
 
-use super::machine::Machine;
+use super::machine::{Failure, Machine, Outcome};
 use crate::storage::probe::health::Health;
 use crate::storage::{Device, DeviceNumber};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 /// What a block device did between the last two samples.
@@ -15,6 +15,12 @@ pub struct Activity {
     pub has_requests: bool,
     /// Since when it has had requests and completed none.
     pub stalled_since: Option<Duration>,
+}
+
+impl Activity {
+    pub fn is_cut_off(&self) -> bool {
+        self.health == Health::TransportDown
+    }
 }
 
 struct DeviceSample {
@@ -39,6 +45,8 @@ pub struct Progress {
     must_restart: bool,
     devices: HashMap<DeviceNumber, DeviceSample>,
     processes: HashMap<i32, ProcessSample>,
+    /// The devices whose last queue check found them holding their requests back.
+    queueing: HashSet<DeviceNumber>,
 }
 
 impl Progress {
@@ -58,12 +66,29 @@ impl Progress {
         self.must_restart = true;
     }
 
+    pub fn note_queue(&mut self, device: DeviceNumber, check: &Outcome) {
+        if *check == Err(Failure::Busy) {
+            self.queueing.insert(device);
+        } else {
+            self.queueing.remove(&device);
+        }
+    }
+
+    /// Forgets the queues that are no longer checked.
+    pub fn keep_queues(&mut self, is_checked: impl Fn(&DeviceNumber) -> bool) {
+        self.queueing.retain(is_checked);
+    }
+
     pub fn device(&mut self, machine: &mut impl Machine, device: &Device) -> Activity {
         let last = self.devices.get(&device.number);
         if let Some(last) = last.filter(|last| last.number == self.number) {
             return last.activity;
         }
-        let (health, counters) = (machine.health(device), machine.counters(device));
+        let health = match machine.health(device) {
+            Health::Alive if self.queueing.contains(&device.number) => Health::TransportDown,
+            health => health,
+        };
+        let counters = machine.counters(device);
         let completed = counters.map(|counters| counters.completed);
         let has_completed = completed.map(|_| last.is_some_and(|last| last.completed != completed));
         // Some kernels do not count a request that waits for a reset as in flight.

@@ -1,80 +1,122 @@
-//! What is tried on the devices below a silent job, before the job is given up.
+//! The steps that fail the requests of devices which are cut off, once the gate permits it. No I/O.
 //!
-//! `queue_if_no_path`, `queue_if_no_space` or a reconnecting transport may be intended. They are
-//! overridden only here, where a step is known to be blocked on that device.
+//! That must do no more damage than a power cut. md writes each member's failure to the members that
+//! still work, and a RAID 4, 5 or 6 with more failures than parity would then assemble only by force.
+//! But md writes nothing to a faulty member. So while its superblocks are held, the working members
+//! are marked faulty first, in memory: to them that is a power cut. An array for which that cannot be
+//! done is left hanging. A mirror needs none of it, since md never fails its last copy.
 
-use super::diagnosis::Diagnosis;
-use super::jobs::Job;
-use crate::storage::{Device, DeviceKind, DeviceNumber, Operation, Step, StepKind};
+use crate::gate::{self, Permit};
+use crate::storage::{Dependency, Device, DeviceNumber, Graph, NodeId, Operation, Step, StepKind};
 use std::collections::HashMap;
-use std::time::Duration;
 
-/// How soon and how often the devices of a silent job are asked whether they queue.
-pub const QUEUE_CHECK: Duration = Duration::from_secs(1);
-
-#[derive(Default)]
-pub struct Remedies {
-    /// When each disk's disconnect was started. There is one for each.
-    disconnects: HashMap<DeviceNumber, Duration>,
-    /// When each device was last checked, with `is_past_step_timeout` as it was then.
-    queue_checks: HashMap<(DeviceNumber, bool), Duration>,
+/// How far an array's protection has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    NotBegun,
+    UnderWay,
+    /// Its superblock update has been seen to wait, so it can record nothing.
+    Held,
+    /// That update did not wait.
+    Impossible,
+    Done,
 }
 
-impl Remedies {
-    /// Adds to `steps` the disconnect of each unreachable disk. Returns whether one of them is
-    /// being disconnected as of `now`, for this job or for another.
-    pub fn disconnect(
-        &mut self,
-        job: &Job,
-        diagnosis: &Diagnosis,
-        now: Duration,
-        steps: &mut Vec<Step>,
-    ) -> bool {
-        let mut is_new = false;
-        for &node in &diagnosis.unreachable {
-            let Some(disk) = job.plan.graph.device(node) else { continue };
-            let started = self.disconnects.entry(disk.number).or_insert_with(|| {
-                steps.push(Step::new(
-                    node,
-                    StepKind::Disconnect,
-                    Operation::Disconnect(disk.clone()),
-                ));
-                now
-            });
-            is_new |= *started == now;
-        }
-        is_new
-    }
+/// What becomes of a device that is cut off. Each is worse than the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fate {
+    Fail,
+    NotYet,
+    LeaveHanging,
+}
 
-    /// Adds to `steps` a check of each device that may be queueing for ever.
-    pub fn check_queues(
-        &mut self,
-        job: &Job,
-        diagnosis: &Diagnosis,
-        is_past_step_timeout: bool,
-        now: Duration,
-        steps: &mut Vec<Step>,
-    ) {
-        let graph = &job.plan.graph;
-        let disk = diagnosis.live_disk.filter(|&it| graph.device(it).is_some_and(Device::is_disk));
-        // A disk that has the requests explains the wait.
-        let suspects = if disk.is_some() { disk.as_slice() } else { &diagnosis.queueing };
-        for &node in suspects {
-            let Some(device) = graph.device(node) else { continue };
-            let operation = match device.kind {
-                DeviceKind::Dm { .. } => {
-                    Operation::FailQueuedIo { device: device.clone(), is_past_step_timeout }
-                }
-                DeviceKind::Nbd { .. } if is_past_step_timeout => {
-                    Operation::FailIfClosed(device.clone())
-                }
-                _ => continue,
-            };
-            let key = (device.number, is_past_step_timeout);
-            if self.queue_checks.get(&key).is_none_or(|&last| now >= last + QUEUE_CHECK) {
-                self.queue_checks.insert(key, now);
-                steps.push(Step::new(node, StepKind::FailQueuedIo, operation));
-            }
+pub struct Remedies {
+    /// For the arrays.
+    pub steps: Vec<Step>,
+    pub fates: HashMap<NodeId, Fate>,
+}
+
+/// `cut_off` has each device that holds its requests back, with the permit to fail them.
+pub fn plan(
+    graph: &Graph,
+    cut_off: &HashMap<NodeId, Option<Permit>>,
+    protection: impl Fn(DeviceNumber) -> Protection,
+) -> Remedies {
+    let fate = |permit: &Option<Permit>| if permit.is_some() { Fate::Fail } else { Fate::NotYet };
+    let mut fates: HashMap<_, _> = cut_off.iter().map(|(&node, it)| (node, fate(it))).collect();
+    let mut steps = Vec::new();
+    let is_above = graph.holders().above(cut_off.keys().copied(), Dependency::carries_data);
+    for (node, array) in graph.devices().filter(|&(node, _)| is_above[node]) {
+        let mut below = graph.list_below(node, Dependency::carries_data);
+        below.retain(|it| *it != node && cut_off.contains_key(it));
+        let permit = gate::after(below.iter().map(|it| cut_off[it]));
+        let (fate, step) = protect(graph, node, cut_off, permit, protection(array.number));
+        steps.extend(step);
+        for device in below {
+            fates.entry(device).and_modify(|it| *it = fate.max(*it));
         }
     }
+    // `delete_controller` takes every namespace of an NVMe controller with it.
+    let own = fates.clone();
+    for (&node, fate) in &mut fates {
+        let Some(ours) = graph.device(node).and_then(nvme_controller) else { continue };
+        let namespaces =
+            graph.devices().filter(|(_, it)| it.is_disk() && nvme_controller(it) == Some(ours));
+        *fate = namespaces.filter_map(|(node, _)| own.get(&node).copied()).fold(*fate, Fate::max);
+    }
+    Remedies { steps, fates }
+}
+
+/// What the device at `node` allows those below it, and the next step for it.
+fn protect(
+    graph: &Graph,
+    node: NodeId,
+    cut_off: &HashMap<NodeId, Option<Permit>>,
+    permit: Option<Permit>,
+    protection: Protection,
+) -> (Fate, Option<Step>) {
+    let members = || graph.lower(node).filter_map(|member| Some((member, graph.device(member)?)));
+    // dm-raid records failures too (`super_sync` in dm-raid.c), and offers no way to hold that.
+    if members().any(|(_, member)| member.is_raid_metadata()) {
+        return (Fate::LeaveHanging, None);
+    }
+    let (Some(array), Some((_, member))) = (graph.device(node), members().next()) else {
+        return (Fate::Fail, None);
+    };
+    let parity = graph.snapshot.parity_arrays.iter().find(|it| it.array == array.number);
+    let Some(parity) = parity else { return (Fate::Fail, None) };
+    let Some(needed) = parity.needed else { return (Fate::LeaveHanging, None) };
+    let Some(permit) = permit else { return (Fate::NotYet, None) };
+    let reachable = members().filter(|&(member, _)| !is_cut_off(graph, member, cut_off));
+    let reachable: Vec<DeviceNumber> = reachable.map(|(_, member)| member.number).collect();
+    let working = reachable.iter().filter(|member| parity.in_sync.contains(member)).count();
+    let would_record_its_failure = (1..needed).contains(&working);
+    let step = |kind, operation| (Fate::NotYet, Some(Step::new(node, kind, operation)));
+    let array = array.clone();
+    match protection {
+        // Also if enough members seem to work: its writes find the paths that are dead.
+        Protection::NotBegun => step(
+            StepKind::HoldSuperblocks,
+            Operation::HoldSuperblocks { array, member: member.clone() },
+        ),
+        Protection::UnderWay => (Fate::NotYet, None),
+        Protection::Held if would_record_its_failure => step(
+            StepKind::FailMembers,
+            Operation::FailMembers { array, members: reachable, permit },
+        ),
+        Protection::Impossible if would_record_its_failure => (Fate::LeaveHanging, None),
+        Protection::Held | Protection::Impossible | Protection::Done => (Fate::Fail, None),
+    }
+}
+
+/// What lies on several devices may be a mirror, and counts as working while any of them does.
+fn is_cut_off(graph: &Graph, node: NodeId, cut_off: &HashMap<NodeId, Option<Permit>>) -> bool {
+    let mut lower = graph.lower(node).peekable();
+    cut_off.contains_key(&node)
+        || (lower.peek().is_some() && lower.all(|lower| is_cut_off(graph, lower, cut_off)))
+}
+
+/// `3` of `nvme3n1`.
+fn nvme_controller(disk: &Device) -> Option<&str> {
+    Some(disk.name.strip_prefix("nvme")?.split_once('n')?.0)
 }

@@ -5,8 +5,10 @@
 
 use super::jobs::Job;
 use super::machine::{Failure, Outcome};
+use crate::gate::Permit;
 use crate::storage::{
-    DeviceNumber, Escalation, Operation, Plan, ResourceKey, RetryState, StepKey, StepKind,
+    DaemonRole, DeviceNumber, Escalation, Operation, Permits, Plan, ResourceKey, RetryState,
+    Running, Snapshot, StepKey, StepKind,
 };
 use std::collections::HashSet;
 use std::time::Duration;
@@ -30,6 +32,8 @@ pub struct Retries {
     /// The fewest releases of storage, and of processes, that a plan for this goal has had.
     fewest: [usize; 2],
     fruitless_rounds: u32,
+    /// The processes that were ever seen with /dev/fuse open.
+    fuse_daemons: HashSet<i32>,
 }
 
 /// What a new plan shows.
@@ -38,26 +42,76 @@ pub struct Assessment {
     pub is_worth_running: bool,
 }
 
+/// What a round has met, and no running job can change.
+#[derive(Default)]
+pub struct Obstacles {
+    /// Something is busy, and /proc shows no holder.
+    pub has_unseen_holder: bool,
+    pub has_postponed_step: bool,
+}
+
 impl Retries {
     pub fn new(state: RetryState) -> Self {
         Self { state, ..Self::default() }
     }
 
-    pub fn state(&mut self, is_syncing: bool) -> &RetryState {
-        self.state.is_syncing = is_syncing;
+    pub fn state(&mut self, running: Running) -> &RetryState {
+        self.state.running = running;
         &self.state
+    }
+
+    /// libfuse closes /dev/fuse before the daemon saves, so the role must outlast its sign.
+    pub fn recall_roles(&mut self, snapshot: &mut Snapshot) {
+        for process in &mut snapshot.processes {
+            if process.role == Some(DaemonRole::Fuse) {
+                self.fuse_daemons.insert(process.pid);
+            } else if self.fuse_daemons.contains(&process.pid) {
+                process.role = Some(DaemonRole::Fuse);
+            }
+        }
     }
 
     pub fn into_state(self) -> RetryState {
         self.state
     }
 
-    pub fn has_timed_out(&self, key: &ResourceKey) -> bool {
-        self.state.timed_out.contains(key)
+    /// The permit with which a step on this resource was given up.
+    pub fn given_up(&self, key: &ResourceKey) -> Option<Permit> {
+        self.state.timed_out.get(key)
     }
 
-    pub fn silent_devices(&self) -> &HashSet<DeviceNumber> {
+    /// The permit with which the job's resource, or one of its devices, was given up before.
+    pub fn earlier_permit(&self, job: &Job) -> Option<Permit> {
+        let devices = job.io_path().devices.iter().filter_map(|&node| job.plan.graph.device(node));
+        let of_devices = devices.filter_map(|device| self.state.silent_devices.get(&device.number));
+        let own = match job.step().operation {
+            Operation::ForceUnmount { permit, .. } | Operation::FailRequests(_, permit) => {
+                Some(permit)
+            }
+            // A process has its grace, and then its time to die.
+            Operation::Terminate { .. } | Operation::Kill(..) if job.timed_out.is_none() => {
+                return None;
+            }
+            _ => {
+                let (graph, node) = (&job.plan.graph, job.step().node);
+                let parts = [node].into_iter().chain(graph.filesystem_of(node));
+                parts.filter_map(|part| self.given_up(&graph.key(part))).max()
+            }
+        };
+        own.into_iter().chain(of_devices).max()
+    }
+
+    pub fn silent_devices(&self) -> &Permits<DeviceNumber> {
         &self.state.silent_devices
+    }
+
+    /// Whether the next plan would differ from the last.
+    pub fn has_learned(&self) -> bool {
+        self.has_learned
+    }
+
+    pub fn on_learned(&mut self) {
+        self.has_learned = true;
     }
 
     /// A release that has timed out twice, or a forced one that has run, is not tried again.
@@ -70,7 +124,7 @@ impl Retries {
     pub fn forget_attempts(&mut self) {
         let RetryState { attempted, failed, timed_out, .. } = &mut self.state;
         attempted.retain(|step_key| matches!(step_key.kind, StepKind::Release | StepKind::Force));
-        failed.retain(|key| timed_out.contains(key));
+        failed.retain(|key| timed_out.get(key).is_some());
     }
 
     /// For after a process has gone, which may have written to a file system that we cannot see.
@@ -104,7 +158,7 @@ impl Retries {
             self.has_learned |= self.ended_late.insert(step_key.clone());
         }
         let operation = &job.step().operation;
-        if matches!(operation, Operation::Kill { .. }) {
+        if operation.target().is_some() {
             self.repeat_sync_all();
         }
         // An answer shows that the storage was only slow. A forced unmount's does not: it gives up on
@@ -112,7 +166,7 @@ impl Retries {
         let has_answered =
             matches!(outcome, Ok(()) | Err(Failure::Busy)) && step_key.kind != StepKind::Force;
         if has_answered && job.timed_out.is_some() {
-            self.state.timed_out.remove(&step_key.resource);
+            self.state.timed_out.0.remove(&step_key.resource);
         }
         match (outcome, step_key.kind) {
             (Ok(()), _) => {
@@ -125,30 +179,24 @@ impl Retries {
         }
     }
 
-    pub fn on_timed_out(&mut self, job: &Job) {
+    pub fn on_timed_out(&mut self, job: &Job, permit: Permit) {
         if job.is_remedy() {
             return;
         }
         let step_key = job.step_key();
-        if !self.state.timed_out.insert(step_key.resource.clone()) {
+        if self.state.timed_out.0.insert(step_key.resource.clone(), permit).is_some() {
             self.state.attempted.insert(step_key.clone());
         }
         self.state.failed.insert(step_key.resource);
-        // Mark the daemons that serve this resource as timed out, so that they get SIGKILL without a
-        // wait.
-        let pinned = job.plan.pinned_by(job.step().node);
-        self.state
-            .timed_out
-            .extend(pinned.into_iter().filter(|key| matches!(key, ResourceKey::Process(_))));
         self.has_learned = true;
     }
 
-    pub fn on_silent(&mut self, devices: impl IntoIterator<Item = DeviceNumber>) {
-        self.state.silent_devices.extend(devices);
+    pub fn on_silent(&mut self, devices: impl IntoIterator<Item = DeviceNumber>, permit: Permit) {
+        self.state.silent_devices.0.extend(devices.into_iter().map(|device| (device, permit)));
     }
 
     pub fn on_drained(&mut self, devices: &[DeviceNumber]) {
-        self.state.silent_devices.retain(|device| !devices.contains(device));
+        self.state.silent_devices.0.retain(|device, _| !devices.contains(device));
     }
 
     pub fn on_writeback(&mut self) {
@@ -174,11 +222,13 @@ impl Retries {
         Assessment { has_shrunk, is_worth_running: self.fruitless_rounds <= allowed }
     }
 
-    /// After a round. `has_unseen_holder` says that something is busy, and no job can change that.
-    /// Returns how long to pause before the next round.
-    pub fn escalate(&mut self, has_jobs: bool, has_unseen_holder: bool) -> Duration {
-        let escalation = if has_unseen_holder && self.fruitless_rounds >= ROUNDS_BEFORE_KILLING_ALL
-        {
+    /// After a round. Returns how long to pause before the next.
+    pub fn escalate(&mut self, has_jobs: bool, obstacles: Obstacles) -> Duration {
+        let is_stuck = self.fruitless_rounds >= ROUNDS_BEFORE_KILLING_ALL;
+        let has_killed_all = self.state.escalation >= Escalation::KillRemaining;
+        let escalation = if is_stuck && obstacles.has_postponed_step && has_killed_all {
+            Escalation::StopPostponing
+        } else if is_stuck && (obstacles.has_unseen_holder || obstacles.has_postponed_step) {
             Escalation::KillRemaining
         } else if self.fruitless_rounds > 0 || has_jobs {
             Escalation::RemountReadOnly
@@ -188,7 +238,10 @@ impl Retries {
         if escalation > self.state.escalation {
             (self.state.escalation, self.has_learned) = (escalation, true);
         }
-        self.fruitless_rounds.checked_sub(1).map_or(Duration::ZERO, |it| FIRST_PAUSE * (1 << it))
+        self.fruitless_rounds
+            .min(MAX_FRUITLESS_ROUNDS)
+            .checked_sub(1)
+            .map_or(Duration::ZERO, |it| FIRST_PAUSE * (1 << it))
     }
 }
 

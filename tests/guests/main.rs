@@ -16,6 +16,7 @@ mod command;
 mod deadline;
 mod end_to_end;
 mod engine;
+mod floors;
 mod hooks;
 mod images;
 mod inits;

@@ -28,6 +28,7 @@ macro_rules! scenarios {
 }
 
 mod no_harm;
+mod patience;
 mod released;
 mod scenario;
 mod slow;

@@ -31,6 +31,9 @@ fn the_ioctls_for_stuck_storage_work() {
              mkdir -p /run/systemd/system/$unit.mount.d
              printf '[Unit]\\nDefaultDependencies=no\\n' >/run/systemd/system/$unit.mount.d/stay.conf
          done
+         # It would wait for minutes on the suspended volume.
+         mkdir -p /run/systemd/system/blk-availability.service.d
+         printf '[Service]\\nExecStop=\\nExecStop=true\\n' >/run/systemd/system/blk-availability.service.d/idle.conf
          systemctl daemon-reload",
     );
     let mut ending = guest.shut_down("systemctl poweroff");

@@ -4,11 +4,10 @@ use super::{Findings, spell};
 use crate::check::Level;
 use crate::check::facts::Facts;
 use crate::check::remedies::{quote, set_option};
+use crate::gate::USUAL_GRACE;
 use std::time::Duration;
 
 const MAX_UNITS: usize = 8;
-/// systemd's `DefaultTimeoutStopSec=`, which it passes on as the wait after SIGTERM.
-const USUAL_GRACE: Duration = Duration::from_secs(90);
 
 impl Findings<'_> {
     pub(super) fn duration(&mut self) {

@@ -3,7 +3,8 @@
 use crate::fs::directory::{Directory, MAX_DEPTH};
 use crate::fs::mount::{self, MountFlags};
 use crate::fs::paths::{RUNTIME_DIRECTORY, WIPE_MOUNT_POINT};
-use crate::fs::{Tree, file_id, overwrite};
+use crate::fs::sysfs::{attribute, names_in};
+use crate::fs::{Tree, file_id, overwrite, path_of};
 use crate::hooks::Condition;
 use crate::shutdown_root::key_files;
 use crate::storage::DeviceNumber;
@@ -14,6 +15,7 @@ use crate::tolerate::Tolerate;
 use anyhow::Result;
 use nix::fcntl::OFlag;
 use nix::sched::{CloneFlags, unshare};
+use std::cell::OnceCell;
 use std::collections::HashSet;
 use std::fs::{self, Metadata};
 use std::io;
@@ -27,7 +29,10 @@ const FSTYPES: [&str; 5] = ["devtmpfs", "hugetlbfs", "ramfs", "rootfs", "tmpfs"]
 const MAX_OVERWRITTEN_BYTES: u64 = 64 << 10;
 
 /// The files and directories that the rest of the shutdown needs, by device and inode.
-pub struct Kept(HashSet<(u64, u64)>);
+pub struct Kept {
+    named: HashSet<(u64, u64)>,
+    in_use: OnceCell<HashSet<(u64, u64)>>,
+}
 
 impl Kept {
     pub fn new(is_root_needed: bool, conditions: &[&Condition]) -> Self {
@@ -39,12 +44,29 @@ impl Kept {
                 paths.extend(in_run.flat_map(|pattern| Tree::host().glob(pattern)));
             }
         }
-        Self(paths.iter().filter_map(file_id).collect())
+        Self { named: paths.iter().filter_map(file_id).collect(), in_use: OnceCell::new() }
+    }
+
+    /// For a file system with no leases: whether a loop device is on the file, or a process has it
+    /// open or mapped.
+    fn is_in_use(&self, file: &Metadata) -> bool {
+        self.in_use.get_or_init(files_in_use).contains(&(file.dev(), file.ino()))
     }
 
     fn has(&self, file: &Metadata) -> bool {
-        self.0.contains(&(file.dev(), file.ino()))
+        self.named.contains(&(file.dev(), file.ino()))
     }
+}
+
+fn files_in_use() -> HashSet<(u64, u64)> {
+    let entries =
+        |directory: PathBuf| names_in(directory.clone()).map(move |it| directory.join(it));
+    let own = Path::new("/proc").join(std::process::id().to_string());
+    let processes = entries("/proc".into()).filter(|it| *it != own && !it.is_symlink());
+    let open = processes.flat_map(|it| entries(it.join("fd")).chain(entries(it.join("map_files"))));
+    let loops =
+        entries("/sys/block".into()).filter_map(|it| attribute(it.join("loop/backing_file")));
+    open.chain(loops.map(|path| path_of(&path).into())).filter_map(file_id).collect()
 }
 
 /// Returns how many bytes the files had.
@@ -116,7 +138,8 @@ fn clear_file(directory: &Directory, name: &[u8], kept: &Kept) -> io::Result<u64
     let file = directory.open_file(name, OFlag::O_RDWR | OFlag::O_NONBLOCK)?;
     let metadata = file.metadata()?;
     // One that is in use may be a library of ours, or a loop device's file in a running array.
-    if metadata.blocks() == 0 || kept.has(&metadata) || lease::is_open_elsewhere(&file) {
+    let is_in_use = || lease::is_open_elsewhere(&file).unwrap_or_else(|| kept.is_in_use(&metadata));
+    if metadata.blocks() == 0 || kept.has(&metadata) || is_in_use() {
         return Ok(0);
     }
     if metadata.len() <= MAX_OVERWRITTEN_BYTES {
@@ -140,8 +163,10 @@ mod tests {
         }
         tree.link("/link", outside.put("/file", "text").join("/file").to_str().unwrap());
         let _open = fs::File::open(tree.join("/open")).unwrap();
-        let kept =
-            Kept(["/flag", "/kept"].iter().filter_map(|it| file_id(tree.join(it))).collect());
+        let kept = Kept {
+            named: ["/flag", "/kept"].iter().filter_map(|it| file_id(tree.join(it))).collect(),
+            in_use: OnceCell::new(),
+        };
         assert!(clear_directory(&Directory::open(tree.root()).unwrap(), &kept, 0).unwrap() > 0);
         assert_eq!(names.map(|name| tree.read(name).unwrap().len()), [0, 4, 4, 4]);
         assert_eq!(outside.read("/file").unwrap(), b"text");

@@ -10,6 +10,7 @@ use super::kill;
 use crate::deadline;
 use crate::fs::init_on_free;
 use crate::fs::sysfs::{meminfo, names_in, try_set};
+use crate::gate;
 use crate::hooks::{self, Condition, Phase};
 use crate::options::Options;
 use crate::report::{Report, Wipe};
@@ -86,13 +87,16 @@ fn kill_survivors(
     });
     if has_storage && !targets.is_empty() {
         let inspected =
-            processes::inspect(&targets, &probe::storage().unwrap_or_default(), false, heartbeat);
+            processes::inspect(&targets, &probe::storage().unwrap_or_default(), true, heartbeat);
         let servers =
             inspected.iter().filter(|it| it.role.is_some() || (it.spared && it.may_serve));
         let servers: HashSet<i32> = servers.map(|process| process.pid).collect();
         targets.retain(|target| !servers.contains(&target.pid));
     }
-    kill::kill_now(targets, heartbeat);
+    // Every file system is gone or takes no more writes, so they have nowhere left to save to.
+    if let Some(permit) = gate::after([]) {
+        kill::kill_now(targets, permit, heartbeat);
+    }
 }
 
 /// swapoff(2) has emptied zswap already.

@@ -26,6 +26,7 @@ pub fn build(snapshot: Snapshot, keep: Keep) -> Graph {
     };
     builder.add_mounts();
     builder.add_devices();
+    builder.link_snapshots();
     builder.add_filesystems();
     builder.add_detached_filesystems();
     builder.link_loop_files();
@@ -35,9 +36,21 @@ pub fn build(snapshot: Snapshot, keep: Keep) -> Graph {
     let all_filesystems = builder.add(Item::AllFilesystems);
     let Builder { nodes, mounts: mount_nodes, .. } = builder;
     let mut graph = Graph { snapshot, tree, keep, nodes, mount_nodes, all_filesystems };
-    let seeds = graph.ids().filter(|&node| graph.nodes[node].kept);
-    let kept = graph.below(seeds, |_| true);
-    graph.nodes.iter_mut().zip(kept).for_each(|(node, kept)| node.kept = kept);
+    let seeds = |is_process: bool| {
+        let kept = graph.ids().filter(|&node| graph.nodes[node].kept);
+        Vec::from_iter(kept.filter(|&node| graph.process(node).is_some() == is_process))
+    };
+    let for_mounts = graph.below(seeds(false), |_| true);
+    // A FUSE daemon gets its SIGTERM even if a spared process holds its mount, as under systemd:
+    // after the engine it would find the file system that it saves to read-only.
+    let follows = |edge: &Edge| {
+        graph.process(edge.node).is_none_or(|process| process.role != Some(DaemonRole::Fuse))
+    };
+    let for_processes =
+        reachable(graph.nodes.len(), seeds(true), |node| &graph.nodes[node].holds, follows);
+    for node in graph.ids() {
+        graph.nodes[node].kept = for_mounts[node] || for_processes[node];
+    }
     graph
 }
 
@@ -114,6 +127,25 @@ impl Builder<'_> {
             if let DeviceKind::Md { container: Some(name), .. } = &device.kind {
                 let container = devices.iter().find(|other| other.name == *name);
                 container.into_iter().for_each(|it| self.link_device(node, it.number));
+            }
+        }
+    }
+
+    /// A write to an LVM origin first copies the old data to each snapshot that is active. One that
+    /// is removed sooner would be corrupted by that write. Both lie on the origin's `-real` volume.
+    fn link_snapshots(&mut self) {
+        let devices = &self.snapshot.devices;
+        let named = |suffix| -> HashSet<DeviceNumber> {
+            devices.iter().filter(|it| it.has_suffix(suffix)).map(|it| it.number).collect()
+        };
+        let (reals, cows) = (named("-real"), named("-cow"));
+        for real in reals {
+            let users = devices.iter().filter(|it| it.lower.contains(&real));
+            let (snapshots, origins): (Vec<_>, Vec<_>) =
+                users.partition(|it| it.lower.iter().any(|lower| cows.contains(lower)));
+            for origin in origins {
+                let origin = self.devices[&origin.number];
+                snapshots.iter().for_each(|snapshot| self.link_device(origin, snapshot.number));
             }
         }
     }

@@ -3,8 +3,10 @@
 //! A live CD's medium is mounted inside the root that it backs, and a daemon may run from
 //! the file system that it serves. Neither has an order until an edge is removed.
 
-use super::{Goal, RetryState};
-use crate::storage::{Backing, Dependency, Edge, Graph, NodeId, StepKey, StepKind, cycles};
+use super::{Escalation, Goal, RetryState, savers};
+use crate::storage::{
+    Backing, DaemonRole, Dependency, Edge, Graph, NodeId, StepKey, StepKind, cycles,
+};
 use std::collections::BTreeMap;
 
 #[derive(Default)]
@@ -25,10 +27,25 @@ pub fn apply(graph: &mut Graph, goal: Goal, retries: &RetryState) -> RemovedEdge
     let mut removed = RemovedEdges::default();
     let may_move = (Goal::Mounts..=Goal::Everything).contains(&goal);
     if may_move && !retries.failed.is_empty() {
+        let has_savers = savers::may_be_any(graph, retries);
         for node in stuck_mounts(graph, retries) {
-            if can_move(graph, node, &removed, retries) && blocks_other_storage(graph, node) {
+            let is_in_fuse =
+                || graph.parent_mounts(node).any(|it| graph.backing(it) == Some(Backing::Fuse));
+            if (!has_savers || is_in_fuse())
+                && can_move(graph, node, &removed, retries)
+                && blocks_other_storage(graph, node)
+            {
                 move_mount(graph, node, &mut removed);
             }
+        }
+    }
+    if retries.escalation >= Escalation::StopPostponing {
+        let daemons = fuse_daemons(graph, retries);
+        for served in graph.ids() {
+            let holds = &mut graph.nodes[served].holds;
+            let servers = holds.iter().map(|edge| edge.node).filter(|it| daemons.contains(it));
+            removed.early_kills.extend(servers.map(|server| EarlyKill { server, served }));
+            holds.retain(|edge| !daemons.contains(&edge.node));
         }
     }
     while let Some(cycle) = cycles::find(graph) {
@@ -57,6 +74,16 @@ pub fn apply(graph: &mut Graph, goal: Goal, retries: &RetryState) -> RemovedEdge
         }
     }
     removed
+}
+
+/// Those that this teardown ends, and has not given up on.
+fn fuse_daemons(graph: &Graph, retries: &RetryState) -> Vec<NodeId> {
+    let is_daemon = |&node: &NodeId| {
+        graph.process(node).is_some_and(|it| it.role == Some(DaemonRole::Fuse))
+            && !graph.nodes[node].kept
+            && retries.timed_out.get(&graph.key(node)).is_none()
+    };
+    graph.ids().filter(is_daemon).collect()
 }
 
 fn move_mount(graph: &mut Graph, node: NodeId, removed: &mut RemovedEdges) {

@@ -1,18 +1,24 @@
 //! What a step can be waiting for, and where its progress shows.
 
 use super::Plan;
-use crate::storage::{Backing, DaemonRole, Dependency, Item, NodeId, Operation, Step};
+use crate::storage::{Backing, DaemonRole, Dependency, Item, NodeId, Step};
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct IoPath {
     /// The block devices that its requests pass through, from the top down.
     pub devices: Vec<NodeId>,
-    /// The step needs an answer from a network or FUSE server.
-    pub has_server: bool,
+    /// The network and FUSE file systems whose server it needs an answer from.
+    pub servers: Vec<NodeId>,
     /// The step writes to disks that the graph does not show, as ZFS does.
     pub has_unseen_disks: bool,
     /// The processes that work for it: the one that it kills, or FUSE daemons.
     pub processes: Vec<i32>,
+}
+
+impl IoPath {
+    pub fn has_server(&self) -> bool {
+        !self.servers.is_empty()
+    }
 }
 
 impl Plan {
@@ -30,7 +36,7 @@ impl Plan {
         let served: Vec<NodeId> =
             nodes.iter().copied().filter(|&node| graph.has_server(node)).chain(walked).collect();
         let mut processes = Vec::new();
-        if let Operation::Kill { pid, .. } = step.operation {
+        if let Some(pid) = step.operation.target() {
             processes.push(pid);
         } else if served.iter().any(|&node| graph.backing(node) == Some(Backing::Fuse)) {
             // The kernel does not say which daemon serves which mount.
@@ -39,7 +45,7 @@ impl Plan {
             processes.extend(daemons.map(|process| process.pid));
         }
         IoPath {
-            has_server: !served.is_empty(),
+            servers: served.iter().map(|&node| graph.filesystem_of(node).unwrap_or(node)).collect(),
             has_unseen_disks: nodes.iter().any(is_on_unseen_disks),
             devices: nodes.into_iter().filter(|&node| graph.device(node).is_some()).collect(),
             processes,

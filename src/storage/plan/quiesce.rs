@@ -5,9 +5,10 @@
 //! the disks that is a power cut at a clean moment.
 
 use super::{Draft, sync};
+use crate::gate::{self, Permit};
 use crate::storage::{
     Backing, Dependency, Device, DeviceKind, Edge, Encryption, Graph, IfBusy, Item, NodeId,
-    Operation, ResourceKind, StepId, StepKind, holders_first,
+    Operation, ReadOnly, ResourceKind, StepId, StepKind, holders_first,
 };
 use index_vec::IndexVec;
 
@@ -28,6 +29,7 @@ struct Sequence {
 }
 
 pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
+    let Some(permit) = after_all_steps(draft) else { return Vec::new() };
     let graph = draft.graph;
     let holders = graph.holders();
     let is_left = |&node: &NodeId| match graph.nodes[node].item {
@@ -42,7 +44,8 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
     let wiped = || graph.devices().filter(|&(node, _)| is_wiped[node]);
     let is_above_wiped = holders.above(wiped().map(|(node, _)| node), Dependency::carries_data);
     let is_below_wiped = graph.below(wiped().map(|(node, _)| node), Dependency::carries_data);
-    let writers = graph.devices().filter(|(_, device)| is_written_by_reboot(device));
+    let writers =
+        graph.devices().filter(|&(node, device)| is_written_by_reboot(graph, node, device));
     let their_members = writers.flat_map(|(node, _)| graph.lower(node));
     let must_take_writes = graph.below(their_members, Dependency::carries_data);
 
@@ -51,17 +54,19 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
     let mut suspends = Vec::new();
     for node in graph.ids().filter(|&node| in_use[node]) {
         let mut operations = Vec::new();
-        let if_busy = if must_take_writes[node] { IfBusy::Fail } else { IfBusy::Freeze };
+        let may_freeze = !must_take_writes[node] && !is_clustered(graph, node);
+        let if_busy = if may_freeze { IfBusy::Freeze } else { IfBusy::Fail };
+        let read_only = ReadOnly { if_busy, permit };
         match graph.device(node) {
             None => {
-                operations.push((StepKind::Quiesce, filesystem_operation(draft, node, if_busy)))
+                operations.push((StepKind::Quiesce, filesystem_operation(draft, node, read_only)))
             }
             Some(device) => {
                 // A loop device holds a device by path only through a file system that has no node.
                 let by_file = |holder: &Edge| holder.kind == Dependency::UsesPath;
                 if holders.of(node).iter().all(by_file) && !device.is_suspended() {
                     operations
-                        .push((StepKind::RemountReadOnly, unseen_filesystem(device, if_busy)));
+                        .push((StepKind::RemountReadOnly, unseen_filesystem(device, read_only)));
                 }
                 // Under a wiped mapping an array gets no more writes, and is stopped afterwards.
                 let block_writes =
@@ -74,11 +79,13 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
                         write_back: draft.may_cache_in_ram(node),
                         block_writes: block_writes && matches!(device.kind, DeviceKind::Md { .. }),
                         stop_queueing: must_take_writes[node] && device.is_multipath(),
+                        permit,
                     }
                 };
                 operations.push((StepKind::Quiesce, quiesce));
                 operations.extend(
-                    is_wiped[node].then(|| (StepKind::Suspend, Operation::Suspend(device.clone()))),
+                    is_wiped[node]
+                        .then(|| (StepKind::Suspend, Operation::Suspend(device.clone(), permit))),
                 );
             }
         }
@@ -95,7 +102,7 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
     let all_suspended = draft.add(graph.all_filesystems, StepKind::Suspend, Operation::Nothing);
     draft.steps[all_suspended].after = suspends;
     for (node, device) in wiped() {
-        let wipe = draft.add(node, StepKind::WipeKey, Operation::WipeKey(device.clone()));
+        let wipe = draft.add(node, StepKind::WipeKey, Operation::WipeKey(device.clone(), permit));
         draft.steps[wipe].after.push(all_suspended);
     }
     retained
@@ -103,19 +110,34 @@ pub fn plan(draft: &mut Draft) -> Vec<RetainedKey> {
 
 /// As far as the engine can go with the root that it runs from.
 pub fn plan_read_only(draft: &mut Draft) {
+    let Some(permit) = after_all_steps(draft) else { return };
     for node in draft.graph.ids() {
-        let operation = filesystem_operation(draft, node, IfBusy::Fail);
+        let operation =
+            filesystem_operation(draft, node, ReadOnly { if_busy: IfBusy::Fail, permit });
         if matches!(operation, Operation::RemountReadOnly { .. }) {
             draft.add(node, StepKind::RemountReadOnly, operation);
         }
     }
 }
 
+/// Within the round the order sees to the rest: a step follows those above it until they time out.
+fn after_all_steps(draft: &Draft) -> Option<Permit> {
+    gate::after(draft.retries.running.steps.iter().copied())
+}
+
+/// FIFREEZE on GFS2 takes the cluster's freeze lock, and would stop every node until ours is fenced.
+fn is_clustered(graph: &Graph, node: NodeId) -> bool {
+    matches!(graph.nodes[node].item, Item::Filesystem(index) if graph.snapshot.mounts[index].fstype == "gfs2")
+}
+
 /// reboot(2) writes the bitmap of an array (`md_notify_reboot`) or of dm-integrity
 /// (`dm_integrity_reboot`), and waits for that for ever. So nothing below may block writes.
-fn is_written_by_reboot(device: &Device) -> bool {
+fn is_written_by_reboot(graph: &Graph, node: NodeId, device: &Device) -> bool {
+    // LVM's integrity volumes have LVM's UUID, and their checksums on a volume of this name.
+    let mut lower = graph.lower(node).filter_map(|lower| graph.device(lower));
     matches!(device.kind, DeviceKind::Md { .. })
         || device.resource_kind() == ResourceKind::Integrity
+        || lower.any(|lower| lower.has_suffix("_imeta"))
 }
 
 fn add_in_a_row(
@@ -130,9 +152,9 @@ fn add_in_a_row(
     })
 }
 
-fn filesystem_operation(draft: &Draft, node: NodeId, if_busy: IfBusy) -> Operation {
+fn filesystem_operation(draft: &Draft, node: NodeId, read_only: ReadOnly) -> Operation {
     let graph = draft.graph;
-    let by_device = || draft.mount_by_device(node, true, if_busy).unwrap_or(Operation::Nothing);
+    let by_device = || draft.mount_by_device(node, Some(read_only)).unwrap_or(Operation::Nothing);
     match graph.nodes[node].item {
         _ if draft.has_timed_out(node) => Operation::Nothing,
         Item::Filesystem(index) => {
@@ -141,7 +163,7 @@ fn filesystem_operation(draft: &Draft, node: NodeId, if_busy: IfBusy) -> Operati
                 Operation::Nothing
             } else if graph.tree.is_reachable(index) {
                 let (point, fstype) = (mount.point.clone(), mount.fstype.clone());
-                Operation::RemountReadOnly { point, fstype, if_busy }
+                Operation::RemountReadOnly { point, fstype, read_only }
             } else if Backing::of(mount) == Backing::Fuse {
                 Operation::Nothing
             } else {
@@ -154,8 +176,8 @@ fn filesystem_operation(draft: &Draft, node: NodeId, if_busy: IfBusy) -> Operati
 }
 
 /// What holds a device unseen may be a lazily unmounted file system that /sys does not list.
-fn unseen_filesystem(device: &Device, if_busy: IfBusy) -> Operation {
-    Operation::MountByDevice { device: device.clone(), fstype: None, read_only: true, if_busy }
+fn unseen_filesystem(device: &Device, read_only: ReadOnly) -> Operation {
+    Operation::MountByDevice { device: device.clone(), fstype: None, read_only: Some(read_only) }
 }
 
 /// For each node whether it is a mapping that loses its key, and the keys that must stay.

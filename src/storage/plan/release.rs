@@ -2,50 +2,59 @@
 
 use super::break_cycles::RemovedEdges;
 use super::moves::{Location, Moves};
+use super::savers::Savers;
 use super::{Draft, Escalation, Goal, force, sync};
+use crate::gate::{self, Permit};
 use crate::storage::{
-    Backing, DaemonRole, Dependency, Device, DeviceKind, Edge, Holders, IfBusy, Item, Keep, NodeId,
-    Operation, Process, StepId, StepKind,
+    Backing, DaemonRole, Dependency, Device, DeviceKind, Edge, Holders, IfBusy, Item, Keep, Manner,
+    NodeId, Operation, Process, ReadOnly, StepId, StepKind,
 };
 use index_vec::IndexVec;
 
-pub fn plan(draft: &mut Draft, goal: Goal, removed: &RemovedEdges) {
+/// Returns [`super::Plan::is_quiet`].
+pub fn plan(draft: &mut Draft, goal: Goal, removed: &RemovedEdges) -> bool {
     let holders = draft.graph.holders();
+    let is_wanted = Goals { draft, holders: &holders }.wanted(goal);
+    let savers = Savers::find(draft, &holders, &is_wanted);
     let moves = Moves::plan(draft, removed);
-    let syncs = sync::plan_filesystems(draft, goal, &holders, &moves, removed);
-    sync::plan_devices(draft);
+    let mut syncs = sync::plan_filesystems(draft, goal, &holders, &moves, removed, &savers);
+    sync::plan_devices(draft, goal, &holders, &is_wanted, &mut syncs);
     let sync_all = sync::plan_sync_all(draft);
     if goal > Goal::Sync {
         let steps = draft.graph.per_node(None);
-        let mut releases = Releases { draft, holders: &holders, moves: &moves, steps };
-        releases.add(goal);
+        let all_synced = sync::all_synced(draft);
+        let mut releases = Releases {
+            draft,
+            holders: &holders,
+            moves: &moves,
+            savers: &savers,
+            all_synced,
+            steps,
+        };
+        releases.add(&is_wanted);
         releases.order_by_dependencies(&syncs, removed);
-        releases.order_kills_after_syncs();
         let Releases { draft, steps, .. } = releases;
-        force::plan(draft, &steps, &moves);
+        force::plan(draft, &steps, &moves, &savers);
         free_memory_first(draft, sync_all);
     }
     sync::resume_first(draft, &holders);
+    goal > Goal::Sync && savers.are_only_fuse_daemons()
 }
 
-struct Releases<'a, 'b> {
-    draft: &'b mut Draft<'a>,
+struct Goals<'a, 'b> {
+    draft: &'b Draft<'a>,
     holders: &'b Holders,
-    moves: &'b Moves,
-    /// The step that releases each node.
-    steps: IndexVec<NodeId, Option<StepId>>,
 }
 
-impl Releases<'_, '_> {
-    fn add(&mut self, goal: Goal) {
+impl Goals<'_, '_> {
+    /// What `goal` takes away, and all that holds any of that.
+    fn wanted(&self, goal: Goal) -> IndexVec<NodeId, bool> {
         let graph = self.draft.graph;
         let mut edges = graph.nodes.iter().flat_map(|node| &node.holds);
         let has_servers = edges.any(|edge| edge.kind == Dependency::ServedBy);
-        let is_suspended =
-            |device: &Device| device.is_suspended() || device.is_reencryption_hot_zone();
-        let has_suspended = graph.snapshot.devices.iter().any(is_suspended);
+        let has_suspended = has_suspended(self.draft);
         let is_goal = |&node: &NodeId| match graph.nodes[node].item {
-            _ if graph.nodes[node].kept => false,
+            _ if graph.nodes[node].kept || goal == Goal::Sync => false,
             Item::Device(index) => self.is_device_goal(node, &graph.snapshot.devices[index], goal),
             Item::Process(index) => {
                 let process = &graph.snapshot.processes[index];
@@ -55,15 +64,7 @@ impl Releases<'_, '_> {
             Item::AllFilesystems => false,
             _ => true,
         };
-        let wanted = self.holders.above(graph.ids().filter(is_goal), |_| true);
-        for node in graph.ids().filter(|&node| wanted[node] && !graph.nodes[node].kept) {
-            let (operation, moved_by) = self.operation(node, has_suspended);
-            let is_forced = graph.process(node).is_some() && self.draft.has_timed_out(node);
-            let kind = if is_forced { StepKind::Force } else { StepKind::Release };
-            let step = self.draft.add(node, kind, operation);
-            self.draft.steps[step].needs.extend(moved_by);
-            self.steps[node] = Some(step);
-        }
+        self.holders.above(graph.ids().filter(is_goal), |_| true)
     }
 
     fn is_device_goal(&self, node: NodeId, device: &Device, goal: Goal) -> bool {
@@ -71,7 +72,7 @@ impl Releases<'_, '_> {
             DeviceKind::Loop { .. } => true,
             DeviceKind::Dm { .. } if device.is_multipath() => goal >= Goal::Multipath,
             DeviceKind::Dm { .. } => goal >= Goal::Dm,
-            _ => goal == Goal::Everything && self.has_removal(node, device),
+            _ => goal == Goal::Everything && has_removal(self.draft, self.holders, node, device),
         }
     }
 
@@ -88,21 +89,54 @@ impl Releases<'_, '_> {
             }
         }
     }
+}
 
-    /// Whether the device gets a `Remove` step. For a plain disk that is only an O_EXCL open, since
-    /// another namespace or a lazy unmount can keep the file system open after umount(2).
-    fn has_removal(&self, node: NodeId, device: &Device) -> bool {
+fn has_suspended(draft: &Draft) -> bool {
+    let is_suspended = |it: &Device| it.is_suspended() || it.is_reencryption_hot_zone();
+    draft.graph.snapshot.devices.iter().any(is_suspended)
+}
+
+/// Whether the device gets a `Remove` step. For a plain disk that is only an O_EXCL open, since
+/// another namespace or a lazy unmount can keep the file system open after umount(2).
+fn has_removal(draft: &Draft, holders: &Holders, node: NodeId, device: &Device) -> bool {
+    let is_filesystem =
+        |edge: &Edge| matches!(draft.graph.nodes[edge.node].item, Item::Filesystem(_));
+    device.is_assembled()
+        || device.in_bcache
+        || holders.of(node).iter().any(is_filesystem)
+        || draft.has_failed(node)
+}
+
+struct Releases<'a, 'b> {
+    draft: &'b mut Draft<'a>,
+    holders: &'b Holders,
+    moves: &'b Moves,
+    savers: &'b Savers,
+    /// For signalling a process that could be serving a disk.
+    all_synced: Option<Permit>,
+    /// The step that releases each node.
+    steps: IndexVec<NodeId, Option<StepId>>,
+}
+
+impl Releases<'_, '_> {
+    fn add(&mut self, is_wanted: &IndexVec<NodeId, bool>) {
         let graph = self.draft.graph;
-        let is_filesystem =
-            |edge: &Edge| matches!(graph.nodes[edge.node].item, Item::Filesystem(_));
-        device.is_assembled()
-            || device.in_bcache
-            || self.holders.of(node).iter().any(is_filesystem)
-            || self.draft.has_failed(node)
+        let has_suspended = has_suspended(self.draft);
+        for node in graph.ids().filter(|&node| is_wanted[node] && !graph.nodes[node].kept) {
+            let (operation, moved_by) = match graph.process(node) {
+                Some(process) => (self.signal(node, process, has_suspended), None),
+                None => self.operation(node),
+            };
+            let is_forced = matches!(operation, Some(Operation::Kill(..)));
+            let kind = if is_forced { StepKind::Force } else { StepKind::Release };
+            let step = self.draft.add(node, kind, operation.unwrap_or(Operation::Postponed));
+            self.draft.steps[step].needs.extend(moved_by);
+            self.steps[node] = Some(step);
+        }
     }
 
-    /// What releases `node`, and the move that must come first.
-    fn operation(&self, node: NodeId, has_suspended: bool) -> (Operation, Option<StepId>) {
+    /// What releases `node` if there is a permit for that, and the move that must come first.
+    fn operation(&self, node: NodeId) -> (Option<Operation>, Option<StepId>) {
         let graph = self.draft.graph;
         let snapshot = &graph.snapshot;
         let operation = match graph.nodes[node].item {
@@ -110,41 +144,61 @@ impl Releases<'_, '_> {
                 let Location { path, moved_by } = self.moves.locate_mount(graph, index);
                 let is_memory = graph.backing(node) == Some(Backing::Memory);
                 let unmount = if is_memory { Operation::Detach } else { Operation::Unmount };
-                return (unmount(path), moved_by);
+                return (self.savers.permit(node).map(|permit| unmount(path, permit)), moved_by);
             }
             Item::Swap(index) => match graph.lower(node).find_map(|lower| graph.device(lower)) {
                 Some(device) => Operation::Swapoff(device.path()),
                 None => {
                     let path = &snapshot.swaps[index].path;
                     let file = self.moves.locate(graph, graph.tree.containing(path), path);
-                    return (Operation::Swapoff(file.path), file.moved_by);
+                    return (Some(Operation::Swapoff(file.path)), file.moved_by);
                 }
             },
             Item::HiddenSuperblock(_) => {
-                let read_only = self.draft.retries.escalation >= Escalation::RemountReadOnly;
-                self.draft
-                    .mount_by_device(node, read_only, IfBusy::Succeed)
-                    .unwrap_or(Operation::Nothing)
+                // Its holder may be the kernel's NFS server, and a sync may be waiting for that.
+                let retries = self.draft.retries;
+                let is_stuck = retries.escalation >= Escalation::RemountReadOnly
+                    && !retries.running.is_syncing;
+                let permit = self.savers.permit(node).filter(|_| is_stuck);
+                let read_only = permit.map(|permit| ReadOnly { if_busy: IfBusy::Succeed, permit });
+                self.draft.mount_by_device(node, read_only).unwrap_or(Operation::Nothing)
             }
-            Item::Device(index) if self.has_removal(node, &snapshot.devices[index]) => {
+            Item::Device(index)
+                if has_removal(self.draft, self.holders, node, &snapshot.devices[index]) =>
+            {
                 let write_back = self.draft.may_cache_in_ram(node);
                 Operation::Remove { device: snapshot.devices[index].clone(), write_back }
             }
-            Item::Process(index) => {
-                let process = &snapshot.processes[index];
-                let has_work_to_finish = match process.role {
-                    Some(role) => role != DaemonRole::Transport,
-                    None => has_suspended && process.controls_dm,
-                };
-                let graceful = has_work_to_finish && !self.draft.has_timed_out(node);
-                Operation::Kill { pid: process.pid, graceful }
-            }
-            Item::Filesystem(_) | Item::Device(_) | Item::AllFilesystems => Operation::Nothing,
+            _ => Operation::Nothing,
         };
-        (operation, None)
+        (Some(operation), None)
     }
 
-    /// `syncs` has the steps that sync each file system or remount it read-only.
+    /// Nothing shows that a process serves a disk: an NFS or iSCSI server in a pod, ublk, a VPN.
+    /// So one that could is signalled only once every file system is synced.
+    fn signal(&self, node: NodeId, process: &Process, has_suspended: bool) -> Option<Operation> {
+        let pid = process.pid;
+        if let Some(permit) = self.draft.given_up(node) {
+            return Some(Operation::Kill(pid, permit));
+        }
+        // It is in its grace, or may be the helper of one that is.
+        if self.draft.retries.running.saving.contains(&pid) {
+            return None;
+        }
+        let may_serve = process.may_serve_unseen() && !process.is_dying;
+        let permit = if may_serve { self.all_synced } else { gate::after([]) }?;
+        let manner = match process.role {
+            _ if process.is_dying => return Some(Operation::Kill(pid, permit)),
+            Some(DaemonRole::Fuse) => Manner::FuseDaemon,
+            Some(DaemonRole::Nbd | DaemonRole::Mdmon) => Manner::Daemon,
+            None if has_suspended && process.controls_dm => Manner::Daemon,
+            _ if process.ignores_sigterm => return Some(Operation::Kill(pid, permit)),
+            _ => Manner::Process,
+        };
+        Some(Operation::Terminate { pid, manner, permit })
+    }
+
+    /// `syncs` has the steps that sync each file system or device, or remount it read-only.
     fn order_by_dependencies(
         &mut self,
         syncs: &IndexVec<NodeId, Vec<StepId>>,
@@ -160,6 +214,9 @@ impl Releases<'_, '_> {
                 let is_uncertain = matches!(holder.kind, Dependency::UsesPath | Dependency::Opens);
                 let earlier = if is_uncertain { &mut step.after } else { &mut step.needs };
                 earlier.extend(self.steps[holder.node]);
+            }
+            if graph.device(node).is_some() {
+                step.after.extend(&syncs[node]);
             }
             let is_synced_here = |&filesystem: &NodeId| {
                 graph.mount_index(node).map(Item::Filesystem) == Some(graph.nodes[filesystem].item)
@@ -181,27 +238,6 @@ impl Releases<'_, '_> {
             self.draft.steps[step].after.extend(syncs);
         }
     }
-
-    /// Nothing shows that a process serves a disk: an NFS or iSCSI server in a pod, ublk, a VPN.
-    /// So one that could is killed only once every file system is synced. While a sync of an
-    /// earlier round still runs, the executor fails `all_synced`, which skips the kills in this round.
-    fn order_kills_after_syncs(&mut self) {
-        let graph = self.draft.graph;
-        let servers =
-            graph.ids().filter(|&node| graph.process(node).is_some_and(Process::may_serve_unseen));
-        let kills: Vec<StepId> = servers.filter_map(|node| self.steps[node]).collect();
-        if kills.is_empty() {
-            return;
-        }
-        let steps = &self.draft.steps;
-        let syncs = steps.indices().filter(|&step| steps[step].kind == StepKind::Sync).collect();
-        let all_synced =
-            self.draft.add(graph.all_filesystems, StepKind::Release, Operation::Nothing);
-        self.draft.steps[all_synced].after = syncs;
-        for kill in kills {
-            self.draft.steps[kill].needs.push(all_synced);
-        }
-    }
 }
 
 /// Unmounts each tmpfs before swapoff(2), which would read its pages back into RAM, where they may
@@ -210,7 +246,7 @@ fn free_memory_first(draft: &mut Draft, sync_all: Option<StepId>) {
     let steps = &draft.steps;
     let is_swapoff = |&step: &StepId| matches!(steps[step].operation, Operation::Swapoff(_));
     let is_ready_detach = |&step: &StepId| {
-        matches!(steps[step].operation, Operation::Detach(_)) && steps[step].needs.is_empty()
+        matches!(steps[step].operation, Operation::Detach(..)) && steps[step].needs.is_empty()
     };
     if draft.retries.failed.is_empty() {
         let detaches: Vec<StepId> = steps.indices().filter(is_ready_detach).collect();

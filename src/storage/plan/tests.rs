@@ -1,10 +1,14 @@
 //! One example for each of the planner's rules.
 
 use super::*;
+use crate::gate::{self, Facts, Gate, Wait};
+use crate::options::Options;
 use crate::storage::{
-    DaemonRole, Device, Encryption, Keep, Process, Snapshot, Superblock, Swap, mountinfo,
+    DaemonRole, Device, Encryption, IfBusy, Keep, Manner, Process, Snapshot, Superblock, Swap,
+    mountinfo,
 };
 use std::path::Path;
+use std::time::Duration;
 
 /// A machine after the pivot, with its old root on sda.
 struct Example {
@@ -85,6 +89,20 @@ impl Example {
         self
     }
 
+    fn give_up(&mut self, resource: ResourceKey) {
+        let gate = Gate::new(&Options::default(), Duration::ZERO);
+        let permit = gate.ask(Facts::of(Wait::Process, Duration::ZERO)).unwrap();
+        self.retries.timed_out.0.insert(resource, permit);
+    }
+
+    /// As the next round finds it, if the syncs have ended.
+    fn synced(mut self) -> Self {
+        let Steps(plan) = self.plan(Goal::Everything);
+        let syncs = plan.steps.iter().filter(|step| step.kind.is_sync());
+        self.retries.attempted.extend(syncs.map(|step| plan.step_key(step)));
+        self
+    }
+
     fn plan(&self, goal: Goal) -> Steps {
         Steps(Plan::new(Graph::new(self.snapshot.clone(), self.keep), goal, &self.retries))
     }
@@ -127,6 +145,16 @@ impl Steps {
     #[track_caller]
     fn independent(&self, one: &str, other: &str) -> &Self {
         assert!(!self.waits_for(self.get(one), other) && !self.waits_for(self.get(other), one));
+        self
+    }
+
+    #[track_caller]
+    fn terminates(&self, manner: Manner) -> &Self {
+        let permit = gate::after([]).unwrap();
+        assert_eq!(
+            self.get("Terminate 7 (p)").operation,
+            Operation::Terminate { pid: 7, manner, permit }
+        );
         self
     }
 
@@ -227,43 +255,100 @@ fn a_stuck_mount_is_moved_so_that_its_parent_can_go() {
 #[test]
 fn once_something_is_stuck_local_file_systems_are_remounted_read_only() {
     let remount = "RemountReadOnly ext4 on /oldroot";
-    let mut example = Example::new().process("/oldroot", |process| process.may_serve = true);
+    let mut example = Example::new()
+        .process("/oldroot", |process| (process.may_serve, process.ignores_sigterm) = (true, true));
     example.plan(Goal::Mounts).lacks(remount);
     example.retries.escalation = Escalation::RemountReadOnly;
     example.plan(Goal::Mounts).in_order(&[SYNC_ROOT, remount, "Unmount /oldroot"]);
     // Not under a process that may be serving a sync.
-    example.retries.is_syncing = true;
+    example.retries.running.is_syncing = true;
     example.plan(Goal::Mounts).lacks(remount);
 }
 
 #[test]
-fn a_holder_is_killed_at_once_unless_it_could_be_serving_a_disk() {
+fn a_holder_gets_sigterm_at_once_unless_it_could_be_serving_a_disk() {
     let steps = stack().process("/oldroot", |_| {}).plan(Goal::Mounts);
-    steps.in_order(&["Kill 7 (p)", "Unmount /oldroot"]).independent("Kill 7 (p)", SYNC_ROOT);
-    let steps = stack().process("/oldroot", |process| process.may_serve = true).plan(Goal::Mounts);
-    steps
-        .in_order(&["Sync ext4 on /oldroot/home", "Kill 7 (p)"])
-        .in_order(&[SYNC_ALL, "Kill 7 (p)"]);
+    steps.terminates(Manner::Process).independent("Terminate 7 (p)", SYNC_ROOT);
+    let mut example = stack().process("/oldroot", |process| process.may_serve = true);
+    example.plan(Goal::Mounts).in_order(&["Postponed 7 (p)"]);
+    example = example.synced();
+    example.plan(Goal::Mounts).terminates(Manner::Process);
+    example.retries.running.syncs.push(None);
+    example.plan(Goal::Mounts).in_order(&["Postponed 7 (p)"]);
+}
+
+#[test]
+fn no_file_system_is_taken_from_a_process_that_may_still_save() {
+    let mut example = stack().process("/oldroot", |_| {});
+    example.retries.escalation = Escalation::RemountReadOnly;
+    example.retries.failed.insert(ResourceKey::Mount(example.mount_id("/oldroot/home")));
+    example.retries.running.saving.insert(7);
+    let steps = example.plan(Goal::Everything);
+    steps.in_order(&["Sync ext4 on /oldroot/home", "Postponed /oldroot/home", "Remove lv"]);
+    steps.lacks("RemountReadOnly ext4 on /oldroot/home").lacks("Move /oldroot/home");
+    example.retries.running.saving.clear();
+    example.give_up(ResourceKey::Process(7));
+    example.plan(Goal::Mounts).in_order(&["Kill 7 (p)", "Unmount /oldroot"]);
+    let deaf = stack().process("/oldroot", |process| process.ignores_sigterm = true);
+    deaf.plan(Goal::Mounts).in_order(&["Kill 7 (p)", "Unmount /oldroot"]);
 }
 
 #[test]
 fn a_process_that_holds_nothing_is_killed_only_when_a_holder_cannot_be_found() {
     let mut example = Example::new().process("/", |_| {});
-    example.plan(Goal::Everything).lacks("Kill 7 (p)");
+    example.plan(Goal::Everything).lacks("Terminate 7 (p)");
     example.retries.escalation = Escalation::KillRemaining;
-    example.plan(Goal::Everything).in_order(&["Kill 7 (p)"]);
+    example.plan(Goal::Everything).terminates(Manner::Process);
 }
 
 #[test]
-fn a_daemon_outlives_what_it_serves_unless_it_runs_from_that() {
+fn a_daemon_outlives_what_it_serves_unless_it_runs_from_that_or_that_will_not_go() {
     let daemon = |process: &mut Process| process.role = Some(DaemonRole::Fuse);
-    let fuse = || Example::new().mount("fuse", "", "/oldroot/f");
-    let steps = fuse().process("/oldroot", daemon).plan(Goal::Mounts);
-    steps.in_order(&["Unmount /oldroot/f", "Kill 7 (p)", "Unmount /oldroot"]);
-    assert_eq!(steps.get("Kill 7 (p)").operation, Operation::Kill { pid: 7, graceful: true });
+    let fuse = || stack().mount("fuse", "", "/oldroot/f");
+    let mut example = fuse().process("/oldroot", daemon);
+    let steps = example.plan(Goal::Mounts);
+    steps.in_order(&["Unmount /oldroot/f", "Terminate 7 (p)"]).terminates(Manner::FuseDaemon);
+    steps.lacks("Unmount /oldroot/home");
     assert_eq!(steps.0.io_path(steps.get("Unmount /oldroot/f")).processes, [7]);
+    example.retries.escalation = Escalation::StopPostponing;
+    let steps = example.plan(Goal::Mounts);
+    assert!(!steps.waits_for(steps.get("Terminate 7 (p)"), "Unmount /oldroot/f"));
     let steps = fuse().process("/oldroot/f", daemon).plan(Goal::Mounts);
-    steps.in_order(&["RemountReadOnly fuse on /oldroot/f", "Kill 7 (p)", "Unmount /oldroot/f"]);
+    steps.in_order(&["Sync fuse on /oldroot/f", "Terminate 7 (p)"]);
+}
+
+#[test]
+fn a_snapshot_goes_after_its_origin_and_stays_while_that_does() {
+    let example = Example::new().disk("sdb").dm("lv-real", "LVM-", &["sdb"]);
+    let example =
+        example.dm("old-cow", "LVM-", &["sdb"]).dm("old", "LVM-", &["lv-real", "old-cow"]);
+    let mut example = example.dm("lv", "LVM-", &["lv-real"]).with(|it| it.snapshot.mounts.clear());
+    example.plan(Goal::Dm).in_order(&["Remove lv", "Remove old", "Remove old-cow"]);
+    example = example.mount("ext4", "lv", "/");
+    example.keep = Keep::RunningRoot;
+    example.plan(Goal::Dm).lacks("Remove old");
+}
+
+#[test]
+fn nothing_is_quiesced_or_wiped_while_a_step_is_still_waited_for() {
+    let mut example = stack();
+    example.retries.running.steps.push(None);
+    assert!(example.plan(Goal::Quiesce).0.steps.is_empty());
+}
+
+#[test]
+fn neither_a_cluster_nor_what_reboot_writes_through_is_frozen() {
+    let example = Example::new().disk("sdb").mount("gfs2", "sdb", "/oldroot/shared");
+    let example = example.disk("sdc").mount("ext4", "sdc", "/oldroot/host");
+    let example =
+        example.loop_device("loop0", "/oldroot/host/file").dm("leg_imeta", "LVM-", &["loop0"]);
+    let steps = example.dm("leg", "LVM-", &["leg_imeta"]).plan(Goal::Quiesce);
+    let is_frozen = |name| {
+        let operation = &steps.get(&format!("RemountReadOnly {name}")).operation;
+        matches!(operation, Operation::RemountReadOnly { read_only, .. } if read_only.if_busy == IfBusy::Freeze)
+    };
+    let names = ["gfs2 on /oldroot/shared", "ext4 on /oldroot/host", "ext4 on /oldroot"];
+    assert_eq!(names.map(is_frozen), [false, false, true]);
 }
 
 #[test]
@@ -273,7 +358,7 @@ fn a_disk_behind_a_server_is_synced_by_its_device_and_a_dead_server_is_forced() 
     example
         .plan(Goal::Mounts)
         .in_order(&["MountByDevice ext4 on /oldroot/net/local", "Unmount /oldroot/net/local"]);
-    example.retries.timed_out.insert(ResourceKey::Mount(example.mount_id("/oldroot/net/local")));
+    example.give_up(ResourceKey::Mount(example.mount_id("/oldroot/net/local")));
     let steps = example.plan(Goal::Mounts);
     steps
         .in_order(&["ForceUnmount /oldroot/net", "Unmount /oldroot"])
@@ -315,11 +400,8 @@ fn suspended_mappings_are_resumed_from_the_bottom_if_anything_lies_on_them() {
 fn nothing_is_resumed_while_a_process_may_work_under_the_suspension() {
     let mut example = suspended().process("/", |process| process.controls_dm = true);
     let steps = example.plan(Goal::Everything);
-    assert_eq!(
-        steps.lacks("Resume upper").get("Kill 7 (p)").operation,
-        Operation::Kill { pid: 7, graceful: true }
-    );
-    example.retries.timed_out.insert(ResourceKey::Process(7));
+    steps.lacks("Resume upper").terminates(Manner::Daemon);
+    example.give_up(ResourceKey::Process(7));
     example.plan(Goal::Everything).in_order(&["Resume upper"]);
 }
 

@@ -1,7 +1,7 @@
 //! Reads the block devices from sysfs.
 
 use crate::fs::sysfs::{attribute, names_in, text_attribute};
-use crate::storage::{Device, DeviceKind, DeviceNumber, Encryption};
+use crate::storage::{Device, DeviceKind, DeviceNumber, Encryption, ParityArray};
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs;
@@ -83,7 +83,7 @@ fn whole_device(name: &str, directory: &Path) -> Option<(DeviceKind, Vec<OsStrin
         DeviceKind::Md {
             container: container(&text_attribute(directory.join("md/metadata_version"))?),
             resyncing: attribute(directory.join("md/sync_action"))
-                .is_some_and(|action| action != b"idle" && action != b"frozen"),
+                .is_some_and(|action| !matches!(&action[..], b"idle" | b"frozen" | b"reshape")),
         }
     } else if name.starts_with("loop") {
         return Some((
@@ -99,6 +99,9 @@ fn whole_device(name: &str, directory: &Path) -> Option<(DeviceKind, Vec<OsStrin
         ));
     } else if name.starts_with("bcache") {
         DeviceKind::Bcache
+    } else if name.starts_with("drbd") {
+        // It links its backing disk (`bd_link_disk_holder` in drbd_nl.c).
+        DeviceKind::RemoteDisk
     } else {
         return Some((
             if is_remote(name, directory) { DeviceKind::RemoteDisk } else { DeviceKind::Disk },
@@ -106,6 +109,28 @@ fn whole_device(name: &str, directory: &Path) -> Option<(DeviceKind, Vec<OsStrin
         ));
     };
     Some((kind, names_in(directory.join("slaves")).collect()))
+}
+
+pub fn parity_array(array: &Device, devices: &[Device]) -> Option<ParityArray> {
+    let DeviceKind::Md { container, .. } = &array.kind else { return None };
+    let attribute = |name: &str| text_attribute(array.sysfs().join("md").join(name));
+    let parity = match attribute("level")?.as_str() {
+        "raid4" | "raid5" => 1,
+        "raid6" => 2,
+        _ => return None,
+    };
+    // During a reshape it reads `NEW (OLD)`, and does not parse.
+    let disks = attribute("raid_disks").and_then(|it| it.parse::<usize>().ok());
+    let is_in_sync = |member: &&Device| {
+        let state = attribute(&format!("dev-{}/state", member.name));
+        state.is_some_and(|state| state.split(',').any(|flag| flag == "in_sync"))
+    };
+    let members = devices.iter().filter(|it| array.lower.contains(&it.number));
+    Some(ParityArray {
+        array: array.number,
+        needed: disks.filter(|_| container.is_none()).map(|disks| disks.saturating_sub(parity)),
+        in_sync: members.filter(is_in_sync).map(|member| member.number).collect(),
+    })
 }
 
 /// A member of an IMSM or DDF container reads `external:/md127/0`, or `external:-md127/0`.
@@ -123,7 +148,8 @@ fn is_remote(name: &str, directory: &Path) -> bool {
     if name.starts_with("nvme") {
         let controller = directory.join("device");
         let is_fabric = |directory: &Path| {
-            attribute(directory.join("transport")).is_some_and(|transport| transport != b"pcie")
+            attribute(directory.join("transport"))
+                .is_some_and(|it| matches!(&it[..], b"tcp" | b"rdma" | b"fc" | b"loop"))
         };
         return is_fabric(&controller)
             || names_in(&controller).any(|path| is_fabric(&controller.join(path)));
@@ -133,7 +159,7 @@ fn is_remote(name: &str, directory: &Path) -> bool {
             ["/session", "/rport-"].iter().any(|part| path.to_string_lossy().contains(part))
         })
     };
-    ["drbd", "etherd", "rbd"].iter().any(|prefix| name.starts_with(prefix))
+    ["etherd", "rbd"].iter().any(|prefix| name.starts_with(prefix))
         || (name.starts_with("sd") && over_san())
 }
 

@@ -13,7 +13,8 @@ pub enum Health {
     Alive,
     /// A local disk holds its requests back for a link or controller reset. That passes.
     Resetting,
-    /// A network disk holds its requests back, perhaps for ever, because it cannot be reached.
+    /// The device holds its requests back, perhaps for ever: a network disk that cannot be reached,
+    /// a multipath map with no path, or a full thin pool.
     TransportDown,
     /// A dm device holds its requests back until it is resumed.
     Suspended,
@@ -30,7 +31,6 @@ pub struct Counters {
 
 pub fn health(device: &Device) -> Health {
     let sysfs = device.sysfs();
-    let down_if = |is_down| if is_down { Health::TransportDown } else { Health::Alive };
     match device.kind {
         _ if !sysfs.exists() => Health::Failed,
         DeviceKind::Dm { .. }
@@ -38,11 +38,9 @@ pub fn health(device: &Device) -> Health {
         {
             Health::Suspended
         }
-        // Neither has a state in sysfs. nbd's socket was made by a process; rbd's by the kernel.
-        DeviceKind::Nbd { .. } => down_if(has_unreachable_peer(|inode| inode != 0)),
-        DeviceKind::RemoteDisk if device.name.starts_with("rbd") => {
-            down_if(has_unreachable_peer(|inode| inode == 0))
-        }
+        // Nothing tells which socket is its own, so this may be another's. The gate lets no data
+        // be lost any sooner for it.
+        DeviceKind::Nbd { .. } if has_unreachable_peer() => Health::TransportDown,
         DeviceKind::Disk | DeviceKind::RemoteDisk => {
             let states = controllers(device).into_iter().map(|it| text_attribute(it.join("state")));
             health_by_states(&states.flatten().collect::<Vec<_>>(), device.is_remote())
@@ -82,24 +80,21 @@ fn health_by_states(states: &[String], is_remote: bool) -> Health {
     }
 }
 
-fn has_unreachable_peer(is_its_socket: impl Fn(u64) -> bool) -> bool {
+fn has_unreachable_peer() -> bool {
     let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(fs::read_to_string);
     let lines = tables.iter().flatten().flat_map(|table| table.lines());
-    lines.filter_map(unanswered_socket).any(is_its_socket)
+    lines.filter_map(unanswered_segments).any(|count| count >= UNANSWERED_SEGMENTS)
 }
 
-/// The inode of the socket in a line of /proc/net/tcp, if its peer has stopped acknowledging.
-/// A server that is merely slow still acknowledges, and answers zero-window probes.
-fn unanswered_socket(line: &str) -> Option<u64> {
+/// For an established connection's line of /proc/net/tcp. A server that is merely slow still
+/// acknowledges, and answers zero-window probes.
+fn unanswered_segments(line: &str) -> Option<u32> {
     const ESTABLISHED: &str = "01";
-    const SYN_SENT: &str = "02";
     let fields: Vec<&str> = line.split_ascii_whitespace().collect();
-    let [_, _, _, ESTABLISHED | SYN_SENT, _, _, retransmissions, _, probes, inode, ..] = fields[..]
-    else {
+    let [_, _, _, ESTABLISHED, _, _, retransmissions, _, probes, ..] = fields[..] else {
         return None;
     };
-    let unanswered = u32::from_str_radix(retransmissions, 16).ok()?.max(probes.parse().ok()?);
-    inode.parse().ok().filter(|_| unanswered >= UNANSWERED_SEGMENTS)
+    Some(u32::from_str_radix(retransmissions, 16).ok()?.max(probes.parse().ok()?))
 }
 
 /// `None` if it keeps no statistics. Some drivers count nothing, whatever `iostats` is set to.
@@ -151,9 +146,8 @@ mod tests {
                 "  7: 0100007F:2A39 0100007F:D2F0 {state:02X} 0000001C:00000000 01:00000019 \
                  {retries:08X}     0        {probes} {inode} 1 0000000000000000 20 4 30 10 -1"
             );
-            let is_unanswered = state <= 2 && (retries >= 3 || probes >= 3);
-            assert_eq!(unanswered_socket(&line), is_unanswered.then_some(inode), "{line}");
-            unanswered_socket(&line[..random.usize(..line.len())]);
+            assert_eq!(unanswered_segments(&line), (state == 1).then_some(retries.max(probes)));
+            unanswered_segments(&line[..random.usize(..line.len())]);
 
             let (reads, writes, in_flight) = (random.u64(1..99), random.u64(..99), random.u64(..9));
             let stat = format!("  {reads} 7 7 7   {writes} 7 7 7 {in_flight} 7 7 1 7 7 7 2 7");

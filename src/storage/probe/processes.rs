@@ -9,6 +9,7 @@ use crate::storage::{Backing, DaemonRole, DeviceKind, DeviceNumber, Process, Sna
 use crate::sys::process::same_address_space;
 use crate::sys::{isolate, xattr};
 use crate::text::escape;
+use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -21,6 +22,7 @@ use std::{fs, str};
 pub const OWN_NAME: &str = "pivotdown:pid1";
 
 const KTHREADD: i32 = 2;
+const PF_EXITING: u32 = 0x4;
 const PF_KTHREAD: u32 = 0x0020_0000;
 
 /// A process, as `/proc/PID/stat` shows it. Unlike `maps` and `cmdline`, that is read without
@@ -33,6 +35,12 @@ pub struct Status {
     pub has_terminal: bool,
     /// User and system time of all its threads, in clock ticks.
     pub cpu_time: u64,
+    /// In clock ticks since the boot.
+    started: u64,
+    /// In an uninterruptible sleep.
+    is_blocked: bool,
+    ignores_sigterm: bool,
+    is_dying: bool,
     is_kernel_thread: bool,
     has_ended: bool,
 }
@@ -49,14 +57,24 @@ impl Status {
         let open = stat.iter().position(|&byte| byte == b'(')?;
         let close = stat.iter().rposition(|&byte| byte == b')')?;
         let fields: Vec<&str> =
-            str::from_utf8(&stat[close + 1..]).ok()?.split_ascii_whitespace().take(18).collect();
+            str::from_utf8(&stat[close + 1..]).ok()?.split_ascii_whitespace().take(31).collect();
+        let flags: u32 = fields.get(6)?.parse().ok()?;
+        let has = |field: usize, signal: i32| {
+            Some(fields.get(field)?.parse::<u64>().ok()? & 1 << (signal - 1) != 0)
+        };
+        let (pending, ignored) = (28, 30);
         Some(Self {
             pid,
             name: escape(stat.get(open + 1..close)?),
             parent: fields.get(1)?.parse().ok()?,
             has_terminal: *fields.get(4)? != "0",
             cpu_time: fields.get(11)?.parse::<u64>().ok()? + fields.get(12)?.parse::<u64>().ok()?,
-            is_kernel_thread: fields.get(6)?.parse::<u32>().ok()? & PF_KTHREAD != 0,
+            started: fields.get(19)?.parse().ok()?,
+            is_blocked: fields[0] == "D",
+            ignores_sigterm: has(ignored, libc::SIGTERM)?,
+            // Any fatal signal is pending as SIGKILL (`complete_signal` in kernel/signal.c).
+            is_dying: has(pending, libc::SIGKILL)? || (flags & PF_EXITING != 0 && fields[0] != "Z"),
+            is_kernel_thread: flags & PF_KTHREAD != 0,
             // A dead first thread shows as a zombie while the others run on.
             has_ended: matches!(fields[0], "Z" | "X") && matches!(*fields.get(17)?, "0" | "1"),
         })
@@ -102,6 +120,20 @@ pub fn kernel_stack(pid: i32) -> Vec<String> {
         escape(frame.split('+').next().unwrap_or_default().as_bytes())
     };
     stack.unwrap_or_default().lines().take(MAX_FRAMES).map(function).collect()
+}
+
+/// How long systemd-shutdown has waited for storage that is still stuck. It does that in children,
+/// and those that it has given up on cannot die.
+pub fn waited_by_systemd_shutdown() -> Duration {
+    const TICK: Duration = Duration::from_millis(10);
+    let is_its_child = |it: &Status| {
+        ["(sd-sync)", "(sd-remount)", "(sd-umount)"].contains(&it.name.as_str())
+            && it.is_dying
+            && belongs_to_root(it.pid)
+    };
+    let first = list().into_iter().filter(is_its_child).map(|it| it.started).min();
+    let ours = Status::read(nix::unistd::getpid().as_raw()).map(|it| it.started);
+    TICK * first.zip(ours).map_or(0, |(first, ours)| ours.saturating_sub(first) as u32)
 }
 
 /// The processes that we descend from, nearest first, without PID 1.
@@ -160,63 +192,75 @@ pub fn inspect(
     holds: bool,
     heartbeat: &dyn Fn(),
 ) -> Vec<Process> {
-    static MEMORY_HANGS: AtomicBool = AtomicBool::new(false);
-    if statuses.is_empty() {
-        return Vec::new();
-    }
-    let scan = |read_memory: bool| {
-        let mut inspector = Inspector::new(snapshot, holds, read_memory);
-        statuses.iter().map(|status| inspector.inspect(status)).collect::<Vec<Process>>()
-    };
-    // A process that is stuck on a dead disk can hold its mmap_lock for ever, and reading its
-    // `maps` or `cmdline` takes that lock.
-    if !MEMORY_HANGS.load(Ordering::Relaxed) {
-        let limit = Duration::from_secs(3) + Duration::from_millis(50) * statuses.len() as u32;
-        match isolate::call(crate::deadline::limit(limit, 3), heartbeat, || scan(true)) {
-            Ok(processes) => return processes,
-            Err(error) => {
-                log::debug!("cannot read the memory maps of processes: {error}");
-                MEMORY_HANGS.store(true, Ordering::Relaxed);
-            }
+    // A process that is stuck on a dead disk or server can hold its mmap_lock for ever, and reading
+    // its `maps` or `cmdline` takes that lock. So a child reads them, and is replaced if it hangs.
+    const TIMEOUT: Duration = Duration::from_secs(1);
+    static HAS_HUNG: AtomicBool = AtomicBool::new(false);
+    let mut processes = Vec::new();
+    while let rest @ [_, ..] = &statuses[processes.len()..] {
+        let has_hung = HAS_HUNG.load(Ordering::Relaxed);
+        let scan = |send: &dyn Fn(Process), avoids_blocked: bool| {
+            let mut inspector = Inspector::new(snapshot, holds);
+            rest.iter()
+                .for_each(|it| send(inspector.inspect(it, !(avoids_blocked && it.is_blocked))));
+        };
+        let (inspected, end) = isolate::stream(TIMEOUT, heartbeat, |send| scan(send, has_hung));
+        processes.extend(inspected);
+        let Some(next) = statuses.get(processes.len()) else { break };
+        log::debug!("cannot read the memory of process {}: {end:?}", next.pid);
+        if let Err(isolate::Error::NotStarted(_)) = end {
+            let inspected = RefCell::new(Vec::new());
+            scan(&|process| inspected.borrow_mut().push(process), true);
+            processes.extend(inspected.take());
+        } else {
+            HAS_HUNG.fetch_or(next.is_blocked, Ordering::Relaxed);
+            processes.push(Inspector::new(snapshot, holds).inspect(next, false));
         }
     }
-    scan(false)
+    processes
 }
 
 struct Inspector<'a> {
     snapshot: &'a Snapshot,
     tree: MountTree,
     holds: bool,
-    read_memory: bool,
     has_fuse: bool,
     own_namespace: Option<PathBuf>,
     namespaces: HashMap<PathBuf, BTreeSet<DeviceNumber>>,
     omitted: HashSet<i32>,
-    surviving_cgroups: HashMap<PathBuf, bool>,
+    cgroups: HashMap<PathBuf, Cgroup>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Cgroup {
+    survives: bool,
+    is_frozen: bool,
 }
 
 impl<'a> Inspector<'a> {
-    fn new(snapshot: &'a Snapshot, holds: bool, read_memory: bool) -> Self {
+    fn new(snapshot: &'a Snapshot, holds: bool) -> Self {
         Self {
             snapshot,
             tree: if holds { MountTree::new(&snapshot.mounts) } else { MountTree::default() },
             holds,
-            read_memory,
             has_fuse: snapshot.mounts.iter().any(|mount| Backing::of(mount) == Backing::Fuse),
             own_namespace: fs::read_link("/proc/self/ns/mnt").ok(),
             namespaces: HashMap::new(),
             omitted: omitted_by_sendsigs(),
-            surviving_cgroups: HashMap::new(),
+            cgroups: HashMap::new(),
         }
     }
 
-    fn inspect(&mut self, status: &Status) -> Process {
+    fn inspect(&mut self, status: &Status, read_memory: bool) -> Process {
         let mut directory = PathBuf::from(format!("/proc/{}", status.pid));
         let mut process =
             Process { pid: status.pid, name: status.name.clone(), ..Process::default() };
+        let cgroup = self.cgroup_of(status.pid);
         process.spared = self.omitted.contains(&status.pid)
-            || self.is_marked(status.pid)
-            || self.is_in_surviving_cgroup(status.pid);
+            || is_marked(status.pid, read_memory)
+            || cgroup.survives;
+        process.ignores_sigterm = status.ignores_sigterm || cgroup.is_frozen;
+        process.is_dying = status.is_dying;
         let is_its_nbd = |kind: &DeviceKind| *kind == DeviceKind::Nbd { server: Some(status.pid) };
         let is_nbd_client = || self.snapshot.devices.iter().any(|device| is_its_nbd(&device.kind));
         process.role = role_by_name(status).or_else(|| is_nbd_client().then_some(DaemonRole::Nbd));
@@ -240,6 +284,9 @@ impl<'a> Inspector<'a> {
             process.may_serve = paths.iter().any(|path| can_carry_requests(path));
             process.controls_dm = paths.iter().any(|path| path.ends_with("mapper/control"));
             self.add_holds(&mut process, &directory, &paths);
+            if read_memory {
+                self.add_mappings(&mut process, &directory);
+            }
         }
         process
     }
@@ -269,11 +316,10 @@ impl<'a> Inspector<'a> {
             });
             process.filesystems.extend(filesystems.iter());
         }
-        let maps = if self.read_memory {
-            fs::read(directory.join("maps")).unwrap_or_default()
-        } else {
-            Vec::new()
-        };
+    }
+
+    fn add_mappings(&self, process: &mut Process, directory: &Path) {
+        let maps = fs::read(directory.join("maps")).unwrap_or_default();
         for (filesystem, path) in maps.split(|&byte| byte == b'\n').filter_map(parse_mapping) {
             process.filesystems.insert(filesystem);
             let mount = self.tree.containing(path).map(|mount| &self.snapshot.mounts[mount]);
@@ -283,22 +329,25 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    /// A storage daemon of the root file system begins its `argv[0]` with `@`, by systemd's
-    /// convention. Where `cmdline` cannot be read safely, every process of root's counts as marked.
-    fn is_marked(&self, pid: i32) -> bool {
-        let has_mark =
-            || attribute(format!("/proc/{pid}/cmdline")).is_some_and(|line| line.starts_with(b"@"));
-        (!self.read_memory || has_mark()) && belongs_to_root(pid)
-    }
-
-    /// systemd marks the cgroup of a unit that has `SurviveFinalKillSignal=`.
-    fn is_in_surviving_cgroup(&mut self, pid: i32) -> bool {
-        let Some(directory) = cgroup::of(pid) else { return false };
-        *self.surviving_cgroups.entry(directory).or_insert_with_key(|directory| {
+    fn cgroup_of(&mut self, pid: i32) -> Cgroup {
+        let Some(directory) = cgroup::of(pid) else { return Cgroup::default() };
+        *self.cgroups.entry(directory).or_insert_with_key(|directory| {
+            // systemd marks the cgroup of a unit that has `SurviveFinalKillSignal=`.
             let mark = xattr::get(directory, c"user.survive_final_kill_signal");
-            matches!(mark.as_deref(), Some(b"1" | b"yes" | b"true" | b"on"))
+            Cgroup {
+                survives: matches!(mark.as_deref(), Some(b"1" | b"yes" | b"true" | b"on")),
+                is_frozen: self.holds && cgroup::is_frozen(directory),
+            }
         })
     }
+}
+
+/// A storage daemon of the root file system begins its `argv[0]` with `@`, by systemd's convention.
+/// A process of root's whose `cmdline` cannot be read counts as marked, as it does for systemd.
+fn is_marked(pid: i32, read_memory: bool) -> bool {
+    let has_mark =
+        || attribute(format!("/proc/{pid}/cmdline")).is_some_and(|line| line.starts_with(b"@"));
+    (!read_memory || has_mark()) && belongs_to_root(pid)
 }
 
 /// The pids in the files of `/run/sendsigs.omit.d`, which sysvinit's scripts spare.
@@ -329,7 +378,9 @@ mod tests {
     use super::*;
 
     fn stat(name: &[u8], state: char, threads: u32) -> Vec<u8> {
-        let rest = format!(") {state} 7 9 9 1088 9 4194560 0 0 0 0 0 0 0 0 20 0 {threads} 0 5");
+        let rest = format!(
+            ") {state} 7 9 9 1088 9 4194560 0 0 0 0 0 0 0 0 20 0 {threads} 0 5 0 0 0 0 0 0 0 0 0 0 16384"
+        );
         [b"9 (", name, rest.as_bytes()].concat()
     }
 
@@ -342,6 +393,7 @@ mod tests {
             let line = stat(&name, 'S', 1);
             let status = Status::parse(9, &line).unwrap();
             assert_eq!((status.name, status.parent), (escape(&name), 7));
+            assert!(status.ignores_sigterm && !status.is_dying);
             assert!(status.has_terminal && !status.has_ended && !status.is_kernel_thread);
             Status::parse(9, &line[..random.usize(..line.len())]);
         }

@@ -3,14 +3,20 @@
 //! A local disk is never deleted. That would fail what is queued for it and save no time, since
 //! `del_gendisk` still waits for the request in flight. The kernel takes a dead one offline itself.
 
-use super::{Failure, Outcome, nbd, open_device, parity_arrays, set};
+use super::{Failure, Outcome, nbd, open_device, set};
 use crate::storage::probe::health::{Health, controllers, health};
 use crate::storage::{Device, DeviceKind};
 use nix::fcntl::OFlag;
 use nix::sys::utsname::uname;
 use std::os::unix::ffi::OsStrExt;
 
+const DISCONNECTED: &str = "its transport was down, and it was disconnected";
+
 pub fn disconnect(device: &Device) -> Outcome {
+    if matches!(device.kind, DeviceKind::Nbd { .. }) {
+        open_device(device, OFlag::empty())?.map_or(Ok(()), nbd::drop_socket)?;
+        return Err(Failure::Lost(DISCONNECTED.to_owned()));
+    }
     // The disk may have come back since this was decided.
     if health(device) != Health::TransportDown {
         return Ok(());
@@ -20,14 +26,9 @@ pub fn disconnect(device: &Device) -> Outcome {
     {
         return Err(Failure::Other("this kernel would crash on disconnecting it".to_owned()));
     }
-    parity_arrays::protect_metadata_above(device);
-    if matches!(device.kind, DeviceKind::Nbd { .. }) {
-        open_device(device, OFlag::empty())?.map_or(Ok(()), nbd::drop_socket)?;
-    } else {
-        let attribute = if is_nvme { "delete_controller" } else { "delete" };
-        controllers(device).iter().try_for_each(|it| set(it.join(attribute), "1"))?;
-    }
-    Err(Failure::Lost("its transport was down, and it was disconnected".to_owned()))
+    let attribute = if is_nvme { "delete_controller" } else { "delete" };
+    controllers(device).iter().try_for_each(|it| set(it.join(attribute), "1"))?;
+    Err(Failure::Lost(DISCONNECTED.to_owned()))
 }
 
 /// These send the waiting requests to the closed queue of a controller that is deleted while it

@@ -5,7 +5,7 @@ use super::{Failure, Outcome, is_claimed};
 use crate::fs::mount::{self, MountFlags};
 use crate::fs::paths::MOUNTS_BY_DEVICE;
 use crate::fs::sysfs::{attribute, names_in, try_set};
-use crate::storage::{Device, DeviceNumber, IfBusy};
+use crate::storage::{Device, DeviceNumber, IfBusy, ReadOnly};
 use crate::sys::btrfs;
 use crate::sys::ioctl;
 use crate::tolerate::Tolerate;
@@ -63,7 +63,8 @@ fn limit_xfs_retries(root: &OwnedFd) {
 }
 
 /// [`Failure::Busy`] means that it was synced, and that a writer keeps it writable.
-pub fn remount_read_only(point: &Path, fstype: &str, if_busy: IfBusy) -> Outcome {
+pub fn remount_read_only(point: &Path, fstype: &str, read_only: ReadOnly) -> Outcome {
+    let if_busy = read_only.if_busy;
     let root = open_root(point)?;
     let synced = root.as_ref().map_or(Ok(()), |root| sync_root(root, fstype));
     let remounted = with_short_path(point, |point| {
@@ -92,12 +93,7 @@ pub fn remount_read_only(point: &Path, fstype: &str, if_busy: IfBusy) -> Outcome
 
 /// A second mount of a device leads to the superblock that the kernel has open on it. While the
 /// device is claimed, a mount of any other type fails with EBUSY (`get_tree_bdev` in fs/super.c).
-pub fn by_device(
-    device: &Device,
-    fstype: Option<&str>,
-    read_only: bool,
-    if_busy: IfBusy,
-) -> Outcome {
+pub fn by_device(device: &Device, fstype: Option<&str>, read_only: Option<ReadOnly>) -> Outcome {
     let not_found = || Failure::Other("no file system is open on it".to_owned());
     if !is_claimed(device) {
         return fstype.map(drop).ok_or_else(not_found);
@@ -115,8 +111,8 @@ pub fn by_device(
         match mount_again(device, &point, &candidate) {
             Ok(()) => {
                 let outcome = match read_only {
-                    true => remount_read_only(&point, &candidate, if_busy),
-                    false => sync(&point, &candidate),
+                    Some(read_only) => remount_read_only(&point, &candidate, read_only),
+                    None => sync(&point, &candidate),
                 };
                 unmount(&point)?;
                 return outcome;

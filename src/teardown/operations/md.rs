@@ -47,9 +47,7 @@ pub fn quiesce(device: &Device, block_writes: bool) -> Outcome {
         return Ok(());
     }
     // md reports `clean` during a check too, and would go on reading its members.
-    if matches!(device.kind, DeviceKind::Md { resyncing: true, .. }) {
-        stop_resync(device)?;
-    }
+    stop_resync(device)?;
     if block_writes {
         set(directory.join("suspend_lo"), "0")?;
         set(directory.join("suspend_hi"), &i64::MAX.to_string())?;

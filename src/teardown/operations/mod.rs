@@ -1,4 +1,7 @@
 //! What a worker does for each kind of step. Any of it may block for ever.
+//!
+//! Nothing here decides whether to act, and [`perform`] is the only way in. So whatever can lose a
+//! write is reached only through an operation that has a permit.
 
 mod bcache;
 mod disks;
@@ -7,7 +10,6 @@ mod filesystems;
 mod loops;
 mod md;
 mod mounts;
-mod multipath;
 mod nbd;
 mod parity_arrays;
 mod processes;
@@ -27,8 +29,8 @@ use std::time::Duration;
 
 pub fn perform(operation: &Operation) -> Outcome {
     match operation {
-        Operation::Nothing => Ok(()),
-        Operation::Resume(device) => dm::resume(device),
+        Operation::Nothing | Operation::Postponed => Ok(()),
+        Operation::Resume(device, _) => dm::resume(device),
         Operation::StopResync(device) => md::stop_resync(device),
         Operation::Sync { point, fstype } => filesystems::sync(point, fstype),
         Operation::SyncAll => {
@@ -36,30 +38,39 @@ pub fn perform(operation: &Operation) -> Outcome {
             Ok(())
         }
         Operation::Flush(device) => flush(device),
-        Operation::Move { from, to } => mounts::move_to(from, to),
-        Operation::Unmount(point) => mounts::unmount(point),
-        Operation::Detach(point) => mounts::detach(point),
-        Operation::ForceUnmount { point, filesystems } => mounts::force(point, filesystems),
-        Operation::RemountReadOnly { point, fstype, if_busy } => {
-            filesystems::remount_read_only(point, fstype, *if_busy)
+        Operation::FlushUnclaimed(device) => {
+            Ok(open_device(device, OFlag::O_EXCL)?.map_or(Ok(()), nix::unistd::fsync)?)
         }
-        Operation::MountByDevice { device, fstype, read_only, if_busy } => {
-            filesystems::by_device(device, fstype.as_deref(), *read_only, *if_busy)
+        Operation::Move { from, to } => mounts::move_to(from, to),
+        Operation::Unmount(point, _) => mounts::unmount(point),
+        Operation::Detach(point, _) => mounts::detach(point),
+        Operation::ForceUnmount { point, filesystems, .. } => mounts::force(point, filesystems),
+        Operation::RemountReadOnly { point, fstype, read_only } => {
+            filesystems::remount_read_only(point, fstype, *read_only)
+        }
+        Operation::MountByDevice { device, fstype, read_only } => {
+            filesystems::by_device(device, fstype.as_deref(), *read_only)
         }
         Operation::Swapoff(path) => mounts::swapoff(path),
-        Operation::Kill { pid, graceful } => processes::kill_and_wait(*pid, *graceful),
+        Operation::Terminate { pid, manner, .. } => processes::terminate(*pid, *manner),
+        Operation::Kill(pid, _) => processes::kill_and_wait(*pid),
         Operation::Remove { device, write_back } => remove(device, *write_back),
-        Operation::Quiesce { device, write_back, block_writes, stop_queueing } => {
+        Operation::Quiesce { device, write_back, block_writes, stop_queueing, .. } => {
             quiesce(device, *write_back, *block_writes)?;
-            if *stop_queueing { multipath::stop_queueing(device) } else { Ok(()) }
+            if *stop_queueing { queued_io::stop_queueing(device) } else { Ok(()) }
         }
-        Operation::Suspend(device) => volume_keys::suspend(device),
-        Operation::WipeKey(device) => volume_keys::wipe(device),
-        Operation::FailQueuedIo { device, is_past_step_timeout } => {
-            queued_io::fail(device, *is_past_step_timeout)
+        Operation::Suspend(device, _) => volume_keys::suspend(device),
+        Operation::WipeKey(device, _) => volume_keys::wipe(device),
+        Operation::CheckQueue(device) if device.is_dm() => queued_io::check(device),
+        Operation::CheckQueue(device) => nbd::check(device),
+        Operation::HoldSuperblocks { array, member } => {
+            parity_arrays::hold_superblocks(array, member)
         }
-        Operation::FailIfClosed(device) => nbd::fail_if_closed(device),
-        Operation::Disconnect(device) => disks::disconnect(device),
+        Operation::FailMembers { array, members, .. } => {
+            parity_arrays::fail_members(array, members)
+        }
+        Operation::FailRequests(device, _) if device.is_dm() => queued_io::fail(device),
+        Operation::FailRequests(device, _) => disks::disconnect(device),
     }
 }
 

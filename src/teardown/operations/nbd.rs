@@ -20,15 +20,12 @@ pub fn disconnect(device: &Device) -> Outcome {
 
 /// With no timeout set, a request that was under way when the connection closed waits for ever
 /// (`nbd_xmit_timeout`). A new one fails at once, and that tells a closed connection from a slow server.
-pub fn fail_if_closed(device: &Device) -> Outcome {
+pub fn check(device: &Device) -> Outcome {
     #[repr(align(4096))]
     struct Block([u8; 4096]);
     let Some(file) = open_device(device, OFlag::O_DIRECT)? else { return Ok(()) };
-    if nix::unistd::read(&file, &mut Block([0; 4096]).0) != Err(Errno::EIO) {
-        return Ok(());
-    }
-    drop_socket(file)?;
-    Err(Failure::Lost("its connection was closed with requests under way".to_owned()))
+    let is_closed = nix::unistd::read(&file, &mut Block([0; 4096]).0) == Err(Errno::EIO);
+    if is_closed { Err(Failure::Busy) } else { Ok(()) }
 }
 
 /// Fails every request that waits.

@@ -1,35 +1,32 @@
-//! Kills a process that holds storage, or that no longer serves any.
+//! Signals a process that holds storage, or that no longer serves any.
+//!
+//! Each returns only when it is gone: the executor keeps the clock.
 
 use super::{Outcome, wait_until};
 use crate::fs::sysfs::text_attribute;
+use crate::storage::Manner;
 use crate::storage::probe::processes::Status;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::time::Duration;
 
-/// Between SIGTERM and SIGKILL. It is short, since the init has sent a SIGTERM already.
-const SIGTERM_TIMEOUT: Duration = Duration::from_secs(1);
-/// For a daemon to exit by itself, where SIGTERM would kill it at once.
-const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Returns only when it is gone: the executor keeps the clock.
-pub fn kill_and_wait(pid: i32, is_graceful: bool) -> Outcome {
+pub fn terminate(pid: i32, manner: Manner) -> Outcome {
     let send = |signal| kill(Pid::from_raw(pid), signal).is_ok();
-    let is_gone = || Status::read(pid).is_none();
     // After the unmount libfuse removes its signal handlers, and only then calls the daemon's
     // `destroy`, which writes its cache out. SIGSTOP keeps the handlers from changing while we look.
-    if is_graceful && send(Signal::SIGSTOP) && !handles_sigterm(pid) {
-        send(Signal::SIGCONT);
-        if wait_until(EXIT_TIMEOUT, is_gone) {
-            return Ok(());
-        }
+    if manner != Manner::FuseDaemon || (send(Signal::SIGSTOP) && handles_sigterm(pid)) {
+        send(Signal::SIGTERM);
     }
-    send(Signal::SIGTERM);
     send(Signal::SIGCONT);
-    if !wait_until(if is_graceful { Duration::MAX } else { SIGTERM_TIMEOUT }, is_gone) {
-        send(Signal::SIGKILL);
-        wait_until(Duration::MAX, is_gone);
-    }
+    wait_for_exit(pid)
+}
+
+pub fn kill_and_wait(pid: i32) -> Outcome {
+    if kill(Pid::from_raw(pid), Signal::SIGKILL).is_ok() { wait_for_exit(pid) } else { Ok(()) }
+}
+
+fn wait_for_exit(pid: i32) -> Outcome {
+    wait_until(Duration::MAX, || Status::read(pid).is_none());
     Ok(())
 }
 

@@ -1,10 +1,12 @@
 //! The planner and the executor together, on seeded random machines with faults, hangs and stalls.
 
-mod simulator;
-mod world;
+mod beside_systemd;
+pub mod simulator;
+pub mod world;
 
-use super::{HOOK_POSITIONS, SavedState, Teardown, Timeouts};
+use super::{HOOK_POSITIONS, SavedState, Teardown};
 use crate::action::Action;
+use crate::gate::Gate;
 use crate::options::Options;
 use crate::report::{DataState, Keys, Report};
 use crate::storage::probe::health::Health;
@@ -14,6 +16,8 @@ use simulator::{Fault, Outage, Sign, Simulator};
 use std::time::Duration;
 use world::World;
 
+/// What systemd passes as the wait after SIGTERM.
+const GRACE: Duration = Duration::from_secs(90);
 const SEEDS: u64 = 300;
 /// For the tests in which minutes pass, tick by tick.
 const FEWER_SEEDS: u64 = 40;
@@ -79,11 +83,22 @@ fn run(seed: u64, trouble: &Trouble) -> Run {
         })
         .collect();
     machine.longest_wait = trouble.longest_wait;
+    // As under systemd, an unseen server gets its SIGTERM after 30 s of such an outage.
+    let outlasts_server =
+        |it: &Outage| it.health == Health::TransportDown && it.until.as_secs() > 25;
+    if machine.outages.values().any(|it| outlasts_server(it) && it.until <= trouble.longest_wait) {
+        machine.world.servers.clear();
+    }
     let lasting = machine.faults.iter().filter(|(_, fault)| fault.lasts());
-    let stuck = world.below(lasting.map(|(key, _)| key.clone()).collect());
+    let stuck = machine.world.below(lasting.map(|(key, _)| key.clone()).collect());
 
-    let timeouts = Timeouts::new(&trouble.options);
-    let mut teardown = Teardown::new(machine, Keep::ShutdownRoot, timeouts, SavedState::default());
+    let (machine, report) = shut_down(machine, &trouble.options, &mut random);
+    Run { before, stuck, machine, report }
+}
+
+fn shut_down(machine: Simulator, options: &Options, random: &mut Rng) -> (Simulator, Report) {
+    let gate = Gate::new(options, GRACE);
+    let mut teardown = Teardown::new(machine, Keep::ShutdownRoot, gate, SavedState::default());
     if random.bool() {
         teardown.reach(Goal::Sync);
         teardown.finish_sync();
@@ -98,7 +113,7 @@ fn run(seed: u64, trouble: &Trouble) -> Run {
     let mut report = Report::new(Action::Halt);
     teardown.fill_in(&mut report);
     assert_eq!(teardown.machine.writable_data().next(), None, "it was left unwritten");
-    Run { before, stuck, machine: teardown.machine, report }
+    (teardown.machine, report)
 }
 
 #[test]
@@ -123,10 +138,13 @@ fn passing_trouble_and_slow_steps_are_waited_out() {
 
 #[test]
 fn all_that_no_fault_holds_is_released_within_the_timeout() {
+    // By default a call that hangs above a live disk is taken to wait for it.
+    let (total, options) = (Duration::from_secs(120), Options::of_text("rd.shutdown.timeout=120"));
+    let faults = &[Fault::Busy, Fault::Lies, Fault::Hangs, Fault::Flaky(2)];
+    let trouble = Trouble { faults, options, ..Trouble::default() };
     let (mut stuck_runs, mut runs_with_a_key_left) = (0, 0);
     for seed in 0..3 * SEEDS {
-        let Run { stuck, machine, report, .. } =
-            with_faults(seed, &[Fault::Busy, Fault::Lies, Fault::Hangs, Fault::Flaky(2)]);
+        let Run { stuck, machine, report, .. } = run(seed, &trouble);
         let left = machine.world.storage();
         let holds_stuck_filesystem = |key: &ResourceKey| {
             let mut held = machine.world.holds.iter().filter(|hold| hold.0 == *key);
@@ -136,7 +154,7 @@ fn all_that_no_fault_holds_is_released_within_the_timeout() {
             // A mount may stay under a stuck bind of itself: that costs nothing more.
             assert!(stuck.contains(key) || holds_stuck_filesystem(key), "{key:?} could have gone");
         }
-        assert!(machine.now <= Options::default().total_timeout.unwrap(), "{:?}", machine.now);
+        assert!(machine.now <= total, "{:?}", machine.now);
         assert!(report.left.len() >= left.len());
         assert!(report.left.iter().all(|leftover| !leftover.held_by.is_empty()));
         let mappings = || {
@@ -181,13 +199,13 @@ fn faults_and_slow_steps_together_lose_nothing() {
     }
 }
 
-/// A local disk for up to nine minutes, and the network for less than a step's timeout.
+/// For up to nine minutes.
 fn passing_outage(disk: &Device, random: &mut Rng) -> Option<Outage> {
-    let (health, longest) = match disk.kind {
-        DeviceKind::RemoteDisk if random.bool() => (Health::TransportDown, 25),
-        _ => ([Health::Alive, Health::Resetting][random.usize(..2)], 540),
+    let health = match disk.kind {
+        DeviceKind::RemoteDisk if random.bool() => Health::TransportDown,
+        _ => [Health::Alive, Health::Resetting][random.usize(..2)],
     };
-    Some(Outage { until: Duration::from_secs(random.u64(1..longest)), health })
+    Some(Outage::new(Duration::from_secs(random.u64(1..540)), health))
 }
 
 #[test]
@@ -213,11 +231,13 @@ fn stalls_beside_every_other_fault_lose_nothing() {
 #[test]
 fn dead_network_disks_cost_one_timeout_together() {
     let outage = |disk: &Device, _: &mut Rng| {
-        disk.is_remote().then_some(Outage { until: Duration::MAX, health: Health::TransportDown })
+        disk.is_remote().then_some(Outage::new(Duration::MAX, Health::TransportDown))
     };
+    let options = Options::of_text("rd.shutdown.timeout.umount=30");
+    let trouble = Trouble { outage, options, ..Trouble::default() };
     let mut runs_with_one = 0;
     for seed in 0..SEEDS {
-        let Run { machine, report, .. } = run(seed, &Trouble { outage, ..Trouble::default() });
+        let Run { machine, report, .. } = run(seed, &trouble);
         assert_eq!((machine.world.storage(), report.left), (vec![], vec![]));
         assert!(machine.now < Duration::from_secs(35), "{:?}", machine.now);
         assert!(machine.dirty.is_empty() || !report.problems.is_empty());
@@ -228,8 +248,7 @@ fn dead_network_disks_cost_one_timeout_together() {
 
 #[test]
 fn a_disk_that_is_silent_for_good_gets_its_timeout_and_is_never_called_safe() {
-    let outage =
-        |_: &Device, _: &mut Rng| Some(Outage { until: Duration::MAX, health: Health::Alive });
+    let outage = |_: &Device, _: &mut Rng| Some(Outage::new(Duration::MAX, Health::Alive));
     let total = Duration::from_secs(60);
     let with_total =
         Options { total_timeout: Some(total), total_timeout_is_set: true, ..Options::default() };

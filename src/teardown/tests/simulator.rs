@@ -1,15 +1,21 @@
 //! A machine that carries out steps on a [`World`], with faults.
 //!
 //! It panics at a step that is out of order, or that discards what could still have been written.
+//! With `PIVOTDOWN_TRACE` set, a test that fails shows each step.
 
 use super::world::World;
+use crate::storage::mountinfo::Mount;
 use crate::storage::probe::health::{Counters, Health};
-use crate::storage::{Device, DeviceKind, DeviceNumber, Operation, ResourceKey, Snapshot};
+use crate::storage::{Device, DeviceKind, DeviceNumber, Manner, Operation, ResourceKey, Snapshot};
 use crate::teardown::machine::{Event, Failure, JobId, Machine, Outcome, Round};
+use crate::teardown::written::FLUSH;
 use fastrand::Rng;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
+use std::sync::LazyLock;
 use std::time::Duration;
+
+const MAX_SLEEP: Duration = Duration::from_secs(4);
 
 /// What goes wrong with the release of one resource.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,11 +44,19 @@ impl Fault {
     }
 }
 
-/// A disk answers nothing from the start until this time, though it has requests.
+/// A disk, a multipath map or a server answers nothing from the start until this time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Outage {
     pub until: Duration,
     pub health: Health,
+    /// Linux 6.1 does not count a flush as in flight.
+    pub shows_requests: bool,
+}
+
+impl Outage {
+    pub fn new(until: Duration, health: Health) -> Self {
+        Self { until, health, shows_requests: true }
+    }
 }
 
 struct Running {
@@ -54,6 +68,10 @@ struct Running {
     syncs: Option<DeviceNumber>,
     releases: Option<ResourceKey>,
     sign: Option<Sign>,
+    /// The process that it waits for.
+    awaits: Option<i32>,
+    /// The array whose mutex it holds.
+    holds: Option<DeviceNumber>,
 }
 
 pub struct Simulator {
@@ -67,6 +85,13 @@ pub struct Simulator {
     pub wiped: HashSet<DeviceNumber>,
     /// An outage that lasts longer than this may cost data.
     pub longest_wait: Duration,
+    /// The same for one server, in place of that.
+    pub longest_waits: HashMap<DeviceNumber, Duration>,
+    /// The processes that are saving, and when each will have written.
+    saving: BTreeMap<i32, Duration>,
+    /// The members that md has been told are faulty.
+    faulty: HashSet<DeviceNumber>,
+    last_event: Duration,
     pub now: Duration,
     suspended: HashSet<DeviceNumber>,
     completed: HashMap<DeviceNumber, u64>,
@@ -81,7 +106,11 @@ pub struct Simulator {
 
 impl Simulator {
     pub fn new(world: World, random: Rng) -> Self {
-        let on_disk = world.snapshot.mounts.iter().filter(|mount| mount.fstype == "ext4");
+        let on_disk = world
+            .snapshot
+            .mounts
+            .iter()
+            .filter(|it| ["ext4", "nfs", "fuse"].contains(&&*it.fstype));
         let below = |device| (device, world.devices_below(ResourceKey::Device(device)));
         Self {
             dirty: on_disk.map(|mount| below(mount.filesystem)).collect(),
@@ -92,6 +121,10 @@ impl Simulator {
             failed: HashSet::new(),
             wiped: HashSet::new(),
             longest_wait: Duration::MAX,
+            longest_waits: HashMap::new(),
+            saving: BTreeMap::new(),
+            faulty: HashSet::new(),
+            last_event: Duration::ZERO,
             now: Duration::ZERO,
             suspended: HashSet::new(),
             completed: HashMap::new(),
@@ -105,8 +138,78 @@ impl Simulator {
 
     /// The dirty file systems whose disks all answer, or will in time.
     pub fn writable_data(&self) -> impl Iterator<Item = (&DeviceNumber, &Vec<DeviceNumber>)> {
-        let is_dead = |disk| self.outages.get(disk).is_some_and(|it| it.until > self.longest_wait);
-        self.dirty.iter().filter(move |(_, devices)| !devices.iter().any(is_dead))
+        self.dirty.iter().filter(move |(_, devices)| !devices.iter().any(|it| self.is_dead(it)))
+    }
+
+    fn is_dead(&self, device: &DeviceNumber) -> bool {
+        let longest = self.longest_waits.get(device).unwrap_or(&self.longest_wait);
+        self.outages.get(device).is_some_and(|outage| outage.until > *longest)
+    }
+
+    /// Fails the requests of a device or a server from now on.
+    fn fail(&mut self, device: DeviceNumber) {
+        self.discard_writes_to(device);
+        self.failed.insert(device);
+        for array in &self.world.snapshot.parity_arrays {
+            let members = || array.in_sync.iter();
+            let failed = members().filter(|it| self.failed.contains(it)).count();
+            let records = |it| {
+                !self.faulty.contains(it) && self.outage(*it).is_none() && !self.failed.contains(it)
+            };
+            let is_member = array.in_sync.contains(&device);
+            assert!(
+                !is_member || failed < 2 || !members().any(records),
+                "{array:?} has recorded its failure"
+            );
+        }
+    }
+
+    /// A signal for a process, which may be the server of a disk.
+    fn signal(&mut self, pid: i32, running: &mut Running) -> Option<ResourceKey> {
+        if let Some(&(_, disk)) = self.world.servers.iter().find(|server| server.0 == pid) {
+            self.fail(disk);
+        }
+        let Some(saver) = self.world.savers.get(&pid) else {
+            return Some(ResourceKey::Process(pid));
+        };
+        self.saving.entry(pid).or_insert(self.now + saver.takes);
+        running.awaits = Some(pid);
+        None
+    }
+
+    /// libfuse closes /dev/fuse, and the daemon saves.
+    fn on_unmounted(&mut self, filesystem: DeviceNumber) {
+        let daemons = self.world.savers.iter().filter(|(_, it)| it.serves == Some(filesystem));
+        for (&pid, saver) in daemons {
+            self.saving.entry(pid).or_insert(self.now + saver.takes);
+            let processes = self.world.snapshot.processes.iter_mut();
+            processes.filter(|it| it.pid == pid).for_each(|daemon| daemon.role = None);
+        }
+    }
+
+    fn finish_saving(&mut self) {
+        let now = self.now;
+        let done: Vec<i32> = self.saving.iter().filter(|it| *it.1 <= now).map(|it| *it.0).collect();
+        for pid in done {
+            self.saving.remove(&pid);
+            let saver = self.world.savers.remove(&pid).unwrap();
+            let mount = self.world.snapshot.mounts.iter().find(|it| it.id == saver.mount);
+            let mount =
+                mount.unwrap_or_else(|| panic!("{pid} has lost the mount that it saves to"));
+            assert!(
+                mount.point.starts_with("/oldroot"),
+                "{pid} has lost the path that it saves to"
+            );
+            assert!(!mount.filesystem_is_read_only(), "{pid} saves to a read-only file system");
+            let devices = self.world.devices_below(ResourceKey::Device(mount.filesystem));
+            // A disk that has lost its server takes no write under systemd either.
+            if !devices.iter().any(|it| {
+                self.failed.contains(it) || self.world.servers.iter().any(|server| server.1 == *it)
+            }) {
+                self.dirty.insert(mount.filesystem, devices);
+            }
+            self.world.release(&ResourceKey::Process(pid));
+        }
     }
 
     #[track_caller]
@@ -121,9 +224,11 @@ impl Simulator {
 
     fn is_blocked(&self, running: &Running) -> bool {
         running.devices.iter().any(|&device| self.outage(device).is_some())
+            || running.awaits.is_some_and(|pid| self.saving.contains_key(&pid))
     }
 
     fn start(&mut self, job: JobId, operation: &Operation) {
+        self.trace(format_args!("{job:?} starts: {operation:?}"));
         let end = self.now + Duration::from_millis(self.random.u64(..40));
         let mut running = Running {
             end,
@@ -132,9 +237,14 @@ impl Simulator {
             syncs: None,
             releases: None,
             sign: None,
+            awaits: None,
+            holds: None,
         };
         if let Some(key) = self.apply(operation, &mut running) {
             self.release(key, &mut running);
+        }
+        if !matches!(operation, Operation::CheckQueue(_)) {
+            self.last_event = self.now;
         }
         self.running.insert(job, running);
         self.events.push(Event::Started(job));
@@ -144,17 +254,33 @@ impl Simulator {
     fn apply(&mut self, operation: &Operation, running: &mut Running) -> Option<ResourceKey> {
         let world = &mut self.world;
         match operation {
-            Operation::Unmount(point) => return Some(ResourceKey::Mount(world.mount_at(point).id)),
+            Operation::Unmount(point, _) => {
+                running.syncs = Some(world.mount_at(point).filesystem);
+                return Some(ResourceKey::Mount(world.mount_at(point).id));
+            }
+            Operation::ForceUnmount { point, .. } => {
+                let Mount { id, filesystem, .. } = *world.mount_at(point);
+                world.release(&ResourceKey::Mount(id));
+                self.fail(filesystem);
+                self.on_unmounted(filesystem);
+            }
             Operation::Swapoff(path) => return Some(ResourceKey::Swap(path.clone().into())),
             Operation::Remove { device, .. } => return Some(ResourceKey::Device(device.number)),
-            Operation::Kill { pid, .. } => {
-                if let Some(&(_, disk)) = world.servers.iter().find(|server| server.0 == *pid) {
-                    self.discard_writes_to(disk);
-                    self.failed.insert(disk);
-                }
-                return Some(ResourceKey::Process(*pid));
+            Operation::Terminate { pid, manner, .. } => {
+                let is_saving = self.saving.contains_key(pid);
+                assert!(
+                    !is_saving || *manner == Manner::FuseDaemon,
+                    "{pid} was signalled while it saved"
+                );
+                // It has saved and gone since the snapshot.
+                world.snapshot.processes.iter().find(|it| it.pid == *pid)?;
+                return self.signal(*pid, running);
             }
-            Operation::Detach(point) => {
+            Operation::Kill(pid, _) => {
+                assert!(!world.savers.contains_key(pid), "{pid} was killed before it had saved");
+                return self.signal(*pid, running);
+            }
+            Operation::Detach(point, _) => {
                 let mounts = &mut world.snapshot.mounts.raw;
                 let (gone, kept): (Vec<_>, _) =
                     mounts.drain(..).partition(|it| it.point.starts_with(point));
@@ -164,7 +290,7 @@ impl Simulator {
                 }
             }
             Operation::Move { from, to } => world.move_mount(from, to),
-            Operation::Resume(resumed) => {
+            Operation::Resume(resumed, _) => {
                 let mut devices = world.snapshot.devices.iter_mut();
                 let device = devices.find(|it| it.number == resumed.number)?;
                 if let DeviceKind::Dm { suspended, .. } = &mut device.kind {
@@ -175,6 +301,11 @@ impl Simulator {
                 let filesystem = world.mount_at(point).filesystem;
                 running.syncs = Some(filesystem);
                 running.devices = world.devices_below(ResourceKey::Mount(world.mount_at(point).id));
+                if matches!(operation, Operation::RemountReadOnly { .. }) {
+                    let mounts =
+                        world.snapshot.mounts.iter_mut().filter(|it| it.filesystem == filesystem);
+                    mounts.for_each(|mount| mount.filesystem_options = b"ro".to_vec());
+                }
                 for &device in &running.devices {
                     let is_suspended = world.device(device).is_some_and(Device::is_suspended);
                     assert!(!is_suspended, "{point:?} was synced through a suspended device");
@@ -182,12 +313,40 @@ impl Simulator {
                 }
             }
             Operation::SyncAll => {
-                running.devices = self.dirty.values().flatten().copied().collect()
+                // It does not wait for what FUSE writes back.
+                let is_fuse = |it| world.savers.values().any(|saver| saver.serves == Some(it));
+                let dirty = self.dirty.iter().filter(|(filesystem, _)| !is_fuse(**filesystem));
+                running.devices = dirty.flat_map(|(_, devices)| devices).copied().collect();
+            }
+            Operation::FlushUnclaimed(device) => {
+                let device = ResourceKey::Device(device.number);
+                match world.holds.iter().any(|hold| hold.1 == device) {
+                    true => running.outcome = Err(Failure::Busy),
+                    false => running.devices = world.devices_below(device),
+                }
+            }
+            Operation::CheckQueue(map) => {
+                if map.is_multipath() && self.outage(map.number).is_some() {
+                    running.outcome = Err(Failure::Busy);
+                }
+            }
+            Operation::HoldSuperblocks { array, .. } => {
+                running.devices = world.devices_below(ResourceKey::Device(array.number));
+                running.holds = Some(array.number);
+            }
+            Operation::FailMembers { array, members, .. } => {
+                let is_held = |it: &Running| it.holds == Some(array.number) && self.is_blocked(it);
+                assert!(
+                    self.running.values().any(is_held),
+                    "{array:?} has recorded a faulty member"
+                );
+                self.discard_writes_to(array.number);
+                self.faulty.extend(members);
             }
             Operation::Flush(device) | Operation::Quiesce { device, .. } => {
                 running.devices = world.devices_below(ResourceKey::Device(device.number));
             }
-            Operation::Suspend(device) => {
+            Operation::Suspend(device, _) => {
                 assert!(
                     self.running.values().all(|it| it.sign.is_none()),
                     "suspended while data flowed"
@@ -195,11 +354,14 @@ impl Simulator {
                 self.discard_writes_to(device.number);
                 self.suspended.insert(device.number);
             }
-            Operation::WipeKey(device) => self.wipe(device.number),
-            Operation::Disconnect(disk) => {
-                assert_eq!(self.health(disk), Health::TransportDown, "{disk:?} was disconnected");
-                self.discard_writes_to(disk.number);
-                self.failed.insert(disk.number);
+            Operation::WipeKey(device, _) => self.wipe(device.number),
+            Operation::FailRequests(device, _) => {
+                let is_cut_off =
+                    device.is_multipath() || self.health(device) == Health::TransportDown;
+                if is_cut_off && self.outage(device.number).is_some() {
+                    self.fail(device.number);
+                    running.outcome = Err(Failure::Lost("it was cut off".to_owned()));
+                }
             }
             _ => {}
         }
@@ -234,6 +396,7 @@ impl Simulator {
             assert!(is_guess || has_lied, "{key:?} was released before {holder:?}");
         }
         let is_mount = matches!(key, ResourceKey::Mount(_));
+        let filesystem = running.syncs.take();
         match self.faults.get_mut(&key).filter(|_| holder.is_none()) {
             None if holder.is_some() => running.outcome = Err(Failure::Busy),
             Some(Fault::Busy) => running.outcome = Err(Failure::Busy),
@@ -260,6 +423,7 @@ impl Simulator {
                 // As in the kernel, which unlists a mount first and writes it out afterwards.
                 if is_mount {
                     running.devices = self.world.devices_below(key.clone());
+                    running.syncs = filesystem;
                     self.world.hide(&key);
                 }
                 running.releases = Some(key);
@@ -272,14 +436,29 @@ impl Simulator {
             self.running.remove(&job).unwrap();
         if let Some(filesystem) = syncs {
             if devices.iter().any(|device| self.failed.contains(device)) {
-                outcome = Err(Failure::Lost("I/O error".to_owned()));
+                // umount(2) reports no error.
+                if releases.is_none() {
+                    outcome = Err(Failure::Lost("I/O error".to_owned()));
+                }
             } else {
                 self.dirty.remove(&filesystem);
+            }
+            if releases.is_some() {
+                self.on_unmounted(filesystem);
             }
         }
         devices.into_iter().for_each(|device| *self.completed.entry(device).or_default() += 1);
         releases.iter().for_each(|key| self.world.release(key));
+        self.trace(format_args!("{job:?} ends: {outcome:?}"));
         self.events.push(Event::Finished(job, outcome));
+    }
+
+    fn trace(&self, line: std::fmt::Arguments) {
+        static IS_ON: LazyLock<bool> =
+            LazyLock::new(|| std::env::var_os("PIVOTDOWN_TRACE").is_some());
+        if *IS_ON {
+            println!("{:9.3} {line}", self.now.as_secs_f64());
+        }
     }
 }
 
@@ -289,6 +468,7 @@ impl Machine for Simulator {
     }
 
     fn snapshot(&mut self, _: bool) -> io::Result<Snapshot> {
+        self.last_event = self.now;
         self.snapshots += 1;
         assert!(self.snapshots < 5000, "the teardown does not end");
         Ok(self.world.snapshot.clone())
@@ -317,9 +497,15 @@ impl Machine for Simulator {
             running.map(|(&job, it)| (job, it.end)).collect()
         };
         if self.events.is_empty() {
+            // A machine may oversleep. Long after anything has happened, that saves most of the ticks.
+            let quiet = self.now - self.last_event;
+            let limit =
+                if limit.is_zero() { limit } else { limit.max((quiet / 16).min(MAX_SLEEP)) };
             let ends = unblocked(self).into_iter().map(|(_, end)| end);
+            let ends = ends.chain(self.saving.values().copied());
             self.now = self.now.max(ends.fold(self.now + limit, Duration::min));
         }
+        self.finish_saving();
         assert!(self.now.as_secs() < 10_000, "the teardown does not end");
         for (job, end) in unblocked(self) {
             if end <= self.now {
@@ -330,11 +516,45 @@ impl Machine for Simulator {
     }
 
     fn interrupt(&mut self, job: JobId) {
-        assert_eq!(self.running[&job].sign, None, "a slow step was taken for a stuck one");
+        self.trace(format_args!("{job:?} is interrupted"));
+        let running = &self.running[&job];
+        let is_grace = matches!(running.releases, Some(ResourceKey::Process(_)));
+        assert!(running.sign.is_none() || is_grace, "a slow step was taken for a stuck one");
+        // A wait for a server or for a process can be interrupted.
+        let is_server = |it: &DeviceNumber| it.is_anonymous() && self.outage(*it).is_some();
+        if running.awaits.is_some()
+            || (running.syncs.is_some() && running.devices.iter().any(is_server))
+        {
+            let running = self.running.remove(&job).unwrap();
+            running.releases.iter().for_each(|key| self.world.release(key));
+            self.events.push(Event::Finished(job, Err(Failure::Other("its worker died".into()))));
+        }
     }
 
     fn worker(&self, job: JobId) -> Option<i32> {
         Some(-(job.0 as i32) - 1)
+    }
+
+    fn kernel_stack(&self, pid: i32) -> Vec<String> {
+        let running = (-pid - 1).try_into().ok().and_then(|job| self.running.get(&JobId(job)));
+        let is_flushing = |it: &&Running| {
+            let waits_for_data = |(filesystem, below): (&DeviceNumber, &Vec<_>)| match it.syncs {
+                Some(own) => own == *filesystem,
+                None => below
+                    .iter()
+                    .any(|device| it.devices.contains(device) && self.outage(*device).is_some()),
+            };
+            it.releases.is_none() && !self.dirty.iter().any(waits_for_data)
+        };
+        running.filter(is_flushing).map(|_| FLUSH.to_owned()).into_iter().collect()
+    }
+
+    fn is_writing_back(&mut self) -> bool {
+        self.dirty.values().flatten().any(|&device| self.outage(device).is_some())
+    }
+
+    fn waited_by_init(&mut self) -> Duration {
+        Duration::ZERO
     }
 
     fn cpu_time(&mut self, pid: i32) -> Option<u64> {
@@ -363,7 +583,9 @@ impl Machine for Simulator {
             |it: &Running| matches!(it.sign, Some(Sign::DirtyDataFalls | Sign::DisksComplete));
         let is_written = users().any(|it| is_writing(it) && !self.is_blocked(it));
         // A request is in flight on the disk that stalls, and on all above it.
-        let is_held = self.below[&device.number].iter().any(|&it| self.outage(it).is_some());
+        let is_held = self.below[&device.number]
+            .iter()
+            .any(|&it| self.outage(it).is_some_and(|it| it.shows_requests));
         let in_flight = if is_held { users().count() as u64 } else { 0 };
         let completed = self.completed.entry(device.number).or_default();
         *completed += u64::from(is_written);

@@ -2,18 +2,31 @@
 
 use crate::storage::mountinfo::Mount;
 use crate::storage::{
-    Device, DeviceKind, DeviceNumber, Encryption, Process, ResourceKey, Snapshot, Swap,
+    Backing, DaemonRole, Device, DeviceKind, DeviceNumber, Encryption, ParityArray, Process,
+    ResourceKey, Snapshot, Swap,
 };
 use fastrand::Rng;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-#[derive(Default)]
+/// A process that writes to a file system by its path when it ends, and has nothing open there.
+#[derive(Clone, Copy, Debug)]
+pub struct Saver {
+    pub takes: Duration,
+    pub mount: u32,
+    /// A FUSE daemon's own file system. It saves once that is unmounted.
+    pub serves: Option<DeviceNumber>,
+}
+
+#[derive(Clone, Default)]
 pub struct World {
     pub snapshot: Snapshot,
     /// Holder and held. Mounts that stand on each other are in the snapshot alone.
     pub holds: Vec<(ResourceKey, ResourceKey)>,
     /// Each ordinary process that serves a network disk, which nothing in the snapshot shows.
     pub servers: Vec<(i32, DeviceNumber)>,
+    pub savers: BTreeMap<i32, Saver>,
     last_number: u32,
 }
 
@@ -32,11 +45,98 @@ impl World {
         world
     }
 
+    /// A smaller machine that also has file servers, FUSE, multipath, parity and processes that save.
+    pub fn with_servers(random: &mut Rng) -> Self {
+        let mut world = Self::default();
+        world.add_mount(0, "/".into(), None);
+        let root_disk = world.add_device(DeviceKind::Disk, Vec::new());
+        world.add_mount(1, "/oldroot".into(), Some(root_disk));
+        let mut free = Vec::new();
+        for _ in 0..random.usize(2..14) {
+            match random.bool() {
+                true => world.grow(random, &mut free),
+                false => world.grow_servers(random),
+            }
+        }
+        world
+    }
+
+    fn grow_servers(&mut self, random: &mut Rng) {
+        let on_disk: Vec<_> =
+            self.snapshot.mounts.iter().filter(|it| it.fstype == "ext4").collect();
+        let [host, other] = [(); 2].map(|()| (*random.choice(&on_disk).unwrap()).clone());
+        let number = self.next_number();
+        let (point, pid) = (host.point.join(format!("n{number}")), number as i32);
+        let takes = Duration::from_secs(random.u64(..80));
+        match random.usize(..7) {
+            0 => _ = self.add_server_mount(host.id, point, "nfs"),
+            1 => {
+                let serves = Some(self.add_server_mount(host.id, point, "fuse"));
+                let role = Some(DaemonRole::Fuse);
+                self.snapshot.processes.push(Process { pid, role, ..Process::default() });
+                // The root is the one place that is sure not to lie above another daemon.
+                let mount = self.mount_at(Path::new("/oldroot")).id;
+                self.savers.insert(pid, Saver { takes, mount, serves });
+            }
+            2 => {
+                self.holds.push((ResourceKey::Process(pid), ResourceKey::Mount(host.id)));
+                let (mounts, may_serve) = ([host.id].into(), random.bool());
+                self.snapshot.processes.push(Process {
+                    pid,
+                    mounts,
+                    may_serve,
+                    ..Process::default()
+                });
+                self.savers.insert(pid, Saver { takes, mount: other.id, serves: None });
+            }
+            3 => {
+                let disk = self.add_device(DeviceKind::RemoteDisk, Vec::new());
+                self.add_mount(host.id, point, Some(disk));
+            }
+            4 => {
+                let map = self.add_multipath();
+                self.add_mount(host.id, point, Some(map));
+            }
+            _ => {
+                let add_member = |_| match random.u8(..3) {
+                    0 => self.add_device(DeviceKind::Disk, Vec::new()),
+                    1 => self.add_device(DeviceKind::RemoteDisk, Vec::new()),
+                    _ => self.add_multipath(),
+                };
+                let in_sync: Vec<_> = (0..4).map(add_member).collect();
+                let kind = DeviceKind::Md { container: None, resyncing: false };
+                let array = self.add_device(kind, in_sync.clone());
+                self.snapshot.parity_arrays.push(ParityArray { array, needed: Some(3), in_sync });
+                self.add_mount(host.id, point, Some(array));
+            }
+        }
+    }
+
+    fn add_server_mount(&mut self, parent: u32, point: PathBuf, fstype: &str) -> DeviceNumber {
+        self.add_mount(parent, point, None);
+        let mount = self.snapshot.mounts.last_mut().unwrap();
+        mount.fstype = fstype.to_owned();
+        // The server counts as its device, though the snapshot shows none.
+        self.holds.push((ResourceKey::Mount(mount.id), ResourceKey::Device(mount.filesystem)));
+        mount.filesystem
+    }
+
+    /// With the daemon that brings its paths back.
+    fn add_multipath(&mut self) -> DeviceNumber {
+        let path = self.add_device(DeviceKind::Disk, Vec::new());
+        let (pid, role) = (self.next_number() as i32, Some(DaemonRole::Transport));
+        self.snapshot.processes.push(Process { pid, role, spared: true, ..Process::default() });
+        let (name, uuid) = (format!("n{pid}").into(), "mpath-".to_owned());
+        let kind = DeviceKind::Dm { name, uuid, suspended: false, encryption: Encryption::No };
+        self.add_device(kind, vec![path])
+    }
+
     /// `free` lists the devices that nothing uses yet.
     fn grow(&mut self, random: &mut Rng, free: &mut Vec<DeviceNumber>) {
         random.shuffle(free);
         let mounts = &self.snapshot.mounts.raw[1..];
-        let parent = random.choice(mounts).unwrap().clone();
+        let parents: Vec<_> = mounts.iter().filter(|it| !Backing::of(it).has_server()).collect();
+        let parent = (*random.choice(parents).unwrap()).clone();
         let on_disk: Vec<_> = mounts.iter().filter(|it| it.fstype == "ext4").collect();
         let host = random.choice(on_disk).unwrap().clone();
         let name = format!("n{}", self.next_number());

@@ -51,6 +51,24 @@ scenarios! {
 
     busy_raid5_with_bitmap_cut_off: Scenario { variables: "state=active bitmap=internal", ..RAID5_CUT_OFF };
 
+    raid5_cut_off_with_a_spare_namespace: Scenario { variables: "spare=yes", ..RAID5_CUT_OFF };
+
+    raid5_offline_paths: Scenario { script: None, ..RAID5_CUT_OFF };
+
+    lvm_raid5_cut_off: Scenario {
+        options: "rd.shutdown.timeout.umount=3",
+        conduct: |ending| says(ending, &["left ", "/san", "may be lost"]),
+        ..ON_STACK
+    };
+
+    reshape: Scenario {
+        kernel_lines: &["(md1): unmounting", "md1 stopped", ROOT_UNMOUNTED, "md0 stopped"],
+        kernel_never: &["kernel BUG", "can't make progress"],
+        ..ON_STACK
+    };
+
+    snapshot_of_root: ON_STACK;
+
     held_raid5: HELD_RAID5;
 
     // md's reboot notifier writes a bitmap's superblock, and logs the failure. No disk sees it.
@@ -97,7 +115,11 @@ scenarios! {
 
     failed_path: ON_STACK;
 
-    returned_path: Scenario { served: &[(Bus::Scsi, "vde"), (Bus::Scsi, "vdf")], ..ON_STACK };
+    all_paths_failed: Scenario {
+        served: &[(Bus::Scsi, "vde"), (Bus::Scsi, "vdf")],
+        conduct: |ending| says(ending, &["released everything", "but data may be lost"]),
+        ..ON_STACK
+    };
 
     detached_loop_hosts: DETACHED_LOOP_HOSTS;
 

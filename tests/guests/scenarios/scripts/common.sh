@@ -66,6 +66,33 @@ leave_initramfs() {
     umount -l /run/boot
 }
 
+# far_side SECONDS SCRIPT [PROGRAM...]: stands in for another machine, or for a switch. It holds no storage, is
+# spared, and runs the script after so long, with busybox's commands and these programs.
+far_side() {
+    seconds=$1 script=$2
+    shift 2
+    initramfs "$@"
+    mount --rbind /sys /run/boot/sys
+    mkfifo /run/boot/never
+    mkdir /run/boot/old
+    # shellcheck disable=SC2016
+    daemon unshare --mount /run/guest/busybox sh -c 'cd /run/boot; pivot_root . old; exec -a @far/sh /sh -c "$0"' \
+        "umount -l /old; : >/run/far; read -t $seconds <>/never; $script; read <>/never"
+    await test -e /run/far
+    leave_initramfs
+}
+
+# saver NAME POINT SECONDS: a process that takes so long over writing POINT/precious when it gets SIGTERM.
+# It works in POINT, but opens the file only then. With NAME beginning with `@`, the init spares it.
+saver() {
+    # shellcheck disable=SC2016
+    daemon bash -c 'exec -a "$0" perl -e "$1" "$2" "$3"' "$1" 'chdir $ARGV[0];
+        $SIG{TERM} = sub { $SIG{TERM} = "IGNORE"; open(FILE, ">precious"); sleep $ARGV[1];
+            print FILE "$_\n" for 1 .. 20000; close FILE; exit };
+        open(READY, ">/run/saver"); close READY; sleep 9999' "$2" "$3"
+    await test -e /run/saver
+}
+
 listens() {
     [ -n "$(ss -Hltn "sport = $1")" ]
 }
@@ -170,6 +197,16 @@ nfs() {
     mount -t nfs -o vers=3,nolock,hard "127.0.0.1:$1" "$2"
 }
 
+# stack_with_nfs POINT OPTIONS: the stack as the root, with /export mounted there. Its server holds none of it.
+stack_with_nfs() {
+    serve_nfs /export
+    stack
+    mkdir "/sysroot$1"
+    mount -t nfs -o "vers=3,nolock,hard,$2" 127.0.0.1:/export "/sysroot$1"
+    hide_nfs_server /export
+    enter_root /sysroot
+}
+
 # hide_nfs_server DIRECTORY...: the kernel goes on serving what has been mounted.
 hide_nfs_server() {
     # shellcheck disable=SC2046
@@ -211,6 +248,14 @@ firmware_raid_root() {
 # write_data DIRECTORY...: leaves it in the page cache.
 write_data() {
     for directory; do seq 20000 >"$directory/precious"; done
+}
+
+# write_and_keep_open DIRECTORY: the same for NFS, which writes a file out when it is closed.
+write_and_keep_open() {
+    # shellcheck disable=SC2016
+    daemon perl -e 'open(FILE, ">$ARGV[0]/precious"); syswrite FILE, join("\n", 1 .. 20000) . "\n";
+        open(READY, ">/run/written"); close READY; sleep 9999' "$1"
+    await test -e /run/written
 }
 
 # keep_dirty: the kernel writes nothing out until it is asked to.
