@@ -151,8 +151,11 @@ impl Draft<'_> {
     }
 
     fn add_once(&mut self, node: NodeId, kind: StepKind, operation: Operation) -> Option<StepId> {
-        let step_key = StepKey { resource: self.graph.key(node), kind };
-        (!self.retries.attempted.contains(&step_key)).then(|| self.add(node, kind, operation))
+        (!self.was_attempted(node, kind)).then(|| self.add(node, kind, operation))
+    }
+
+    fn was_attempted(&self, node: NodeId, kind: StepKind) -> bool {
+        self.retries.attempted.contains(&StepKey { resource: self.graph.key(node), kind })
     }
 
     fn has_failed(&self, node: NodeId) -> bool {

@@ -79,6 +79,9 @@ pub enum Operation {
     Sync {
         point: PathBuf,
         fstype: String,
+        /// Only syncfs(2) is called. A thaw would wait for the first sync, if that hangs: it takes
+        /// `s_umount` for writing.
+        is_repeat: bool,
     },
     /// sync(2).
     SyncAll,

@@ -49,6 +49,7 @@ pub fn plan_filesystems(
             continue;
         }
         let Location { path, moved_by } = moves.locate_mount(graph, index);
+        let is_repeat = draft.was_attempted(node, StepKind::Sync);
         let operation = |draft: &Draft, read_only: Option<ReadOnly>| {
             let (point, fstype) = (path.clone(), mount.fstype.clone());
             match read_only {
@@ -57,7 +58,7 @@ pub fn plan_filesystems(
                     draft.mount_by_device(node, read_only.map(|it| ReadOnly { if_busy, ..it }))
                 }
                 Some(read_only) => Some(Operation::RemountReadOnly { point, fstype, read_only }),
-                None => Some(Operation::Sync { point, fstype }),
+                None => Some(Operation::Sync { point, fstype, is_repeat }),
             }
         };
         let permit = savers.permit(node).filter(|_| goal > Goal::Sync);

@@ -22,6 +22,10 @@ pub fn sync(point: &Path, fstype: &str) -> Outcome {
     open_root(point)?.map_or(Ok(()), |root| sync_root(&root, fstype))
 }
 
+pub fn sync_again(point: &Path) -> Outcome {
+    open_root(point)?.map_or(Ok(()), |root| syncfs(&root))
+}
+
 fn sync_root(root: &OwnedFd, fstype: &str) -> Outcome {
     // Freezes can nest, and FITHAW fails with EINVAL once there is none.
     while ioctl::fithaw(root).is_ok() {}
@@ -30,6 +34,10 @@ fn sync_root(root: &OwnedFd, fstype: &str) -> Outcome {
         "xfs" => limit_xfs_retries(root),
         _ => {}
     }
+    syncfs(root)
+}
+
+fn syncfs(root: &OwnedFd) -> Outcome {
     nix::unistd::syncfs(root)
         .map_err(|error| Failure::Lost(format!("cannot write it out: {}", error.desc())))
 }

@@ -32,7 +32,8 @@ pub fn perform(operation: &Operation) -> Outcome {
         Operation::Nothing | Operation::Postponed => Ok(()),
         Operation::Resume(device, _) => dm::resume(device),
         Operation::StopResync(device) => md::stop_resync(device),
-        Operation::Sync { point, fstype } => filesystems::sync(point, fstype),
+        Operation::Sync { point, is_repeat: true, .. } => filesystems::sync_again(point),
+        Operation::Sync { point, fstype, .. } => filesystems::sync(point, fstype),
         Operation::SyncAll => {
             nix::unistd::sync();
             Ok(())

@@ -253,8 +253,8 @@ write_data() {
 # write_and_keep_open DIRECTORY: the same for NFS, which writes a file out when it is closed.
 write_and_keep_open() {
     # shellcheck disable=SC2016
-    daemon perl -e 'open(FILE, ">$ARGV[0]/precious"); syswrite FILE, join("\n", 1 .. 20000) . "\n";
-        open(READY, ">/run/written"); close READY; sleep 9999' "$1"
+    daemon perl -e 'open(FILE, ">$ARGV[0]/precious"); system $ARGV[1]; syswrite FILE, join("\n", 1 .. 20000) . "\n";
+        open(READY, ">/run/written"); close READY; sleep 9999' "$1" "${2:-true}"
     await test -e /run/written
 }
 

@@ -41,9 +41,8 @@ trouble() {
         dmsetup message paths 0 fail_path /dev/vdd
         ;;
     nfs)
-        write_and_keep_open /away
         far_side 60 'ip link set lo up'
-        ip link set lo down
+        write_and_keep_open /away 'ip link set lo down'
         ;;
     esac
 }
