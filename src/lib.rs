@@ -3,6 +3,7 @@
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod action;
+mod budget;
 mod check;
 mod cli;
 mod deadline;

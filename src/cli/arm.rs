@@ -1,7 +1,7 @@
 //! `pivotdown arm`
 
 use super::output;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::report;
 use crate::shutdown_root::{self, Outcome};

@@ -3,7 +3,7 @@
 use super::handover::parse_verb;
 use super::shutdown::parse_deadline;
 use crate::action::Action;
-use crate::pid1;
+use crate::deadline;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -29,8 +29,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     match arguments.length {
-        Some(length) => pid1::watch_deadline(length, arguments.action)?,
-        None => pid1::listen_for_emergency()?,
+        Some(length) => deadline::watch_deadline(length, arguments.action)?,
+        None => deadline::listen_for_emergency()?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -12,7 +12,7 @@ pub(super) use arguments::parse_deadline;
 use super::output;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::options::{CONFIGURATION, Dialect, Options};
-use crate::schedule::{self, Clock, Deadline, Flags, Pending, ScheduledShutdown, how_soon};
+use crate::schedule::{self, Clock, Flags, Moment, Pending, ScheduledShutdown, how_soon};
 use anyhow::{Result, ensure};
 use arguments::Request;
 use clap::{CommandFactory, Parser};
@@ -60,7 +60,7 @@ pub fn run_parsed(arguments: Arguments) -> Result<ExitCode> {
             arguments.foreign.warnings().for_each(|warning| log::warn!("{warning}"));
             let shutdown = ScheduledShutdown {
                 kind,
-                deadline: Deadline::new(when, Clock::Boot.read()),
+                deadline: Moment::new(when, Clock::Boot.read()),
                 message,
             };
             if dry_run {

@@ -2,7 +2,7 @@
 
 use super::output::OutputLog;
 use super::writing::Writing;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::gate::{Gate, Permit};
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};

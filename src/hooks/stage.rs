@@ -5,7 +5,7 @@ use super::copy::MODULES;
 use super::runner::{self, Job};
 use super::{Obstacle, Phase, catalog, dracut, finalrd, packed, runnable};
 use crate::action::Action;
-use crate::deadline;
+use crate::budget;
 use crate::fs::Tree;
 use crate::fs::paths::OLD_ROOT;
 use crate::options::Options;
@@ -180,7 +180,7 @@ pub fn prepare(options: &Options, heartbeat: &dyn Fn()) {
 /// was built. A child does that, since the old root may be dead by now.
 fn fetch_shell(options: &Options, heartbeat: &dyn Fn()) {
     let fetch = || Copier::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
-    let timeout = deadline::limit(options.operation_timeout.unwrap_or(Duration::MAX), 4);
+    let timeout = budget::limit(options.operation_timeout.unwrap_or(Duration::MAX), 4);
     let fetched = isolate::try_call(timeout, heartbeat, fetch);
     if let Err(cause) = fetched {
         log::warn!("cannot fetch a shell from {OLD_ROOT}: {cause}");

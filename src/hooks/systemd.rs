@@ -2,7 +2,7 @@
 
 use super::runner::{self, Job};
 use super::{Obstacle, Phase, runnable};
-use crate::deadline;
+use crate::budget;
 use crate::fs::Tree;
 use crate::fs::glob::is_backup;
 use crate::options::Options;
@@ -47,7 +47,7 @@ pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
 /// Their disk may be dead, so even listing them is left to a child.
 pub fn run_system_shutdown(verb: &str, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
     let run = || {
-        let limit = deadline::limit(options.operation_timeout.unwrap_or(Duration::MAX), 6);
+        let limit = budget::limit(options.operation_timeout.unwrap_or(Duration::MAX), 6);
         let hooks = isolate::call(limit, heartbeat, || runnable_hooks(&Tree::host()))?;
         if hooks.is_empty() {
             return Ok(Vec::new());
@@ -56,7 +56,7 @@ pub fn run_system_shutdown(verb: &str, options: &Options, heartbeat: &dyn Fn()) 
         let work =
             |send: &dyn Fn(_)| send(Some(run_together(&hooks, verb, options, &|| send(None))));
         let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + RUNNER_MARGIN);
-        let (mut answers, end) = isolate::stream(deadline::limit(limit, 2), heartbeat, work);
+        let (mut answers, end) = isolate::stream(budget::limit(limit, 2), heartbeat, work);
         end.and_then(|()| answers.pop().flatten().ok_or(isolate::Error::Crashed))
     };
     run().unwrap_or_else(|error| {

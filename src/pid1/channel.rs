@@ -2,7 +2,7 @@
 
 use super::logger;
 use crate::action::Action;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::options::Options;
 use crate::tolerate::Tolerate;
 use serde::{Deserialize, Serialize};

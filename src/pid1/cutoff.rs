@@ -1,6 +1,6 @@
 //! Gives a teardown its share of the deadline.
 
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::teardown::{Kernel, Teardown};
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use super::cutoff::cut_off;
 use super::invocation::Invocation;
 use super::report_builder::ReportBuilder;
 use super::{kill, pivot, prepare, wipe_keys, wipe_ram};
-use crate::deadline::{self, Deadline};
+use crate::budget::{self, Deadline};
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::gate::{self, Gate};
 use crate::hooks;
@@ -35,7 +35,7 @@ pub fn run(invocation: &Invocation, channel: &Channel) -> NextAction {
 
     prepare::clear_binfmt_misc();
     let grace = if invocation.is_emergency { Duration::ZERO } else { Duration::MAX };
-    gate.time_left = Deadline::current().map(|_| deadline::limit(grace, 8));
+    gate.time_left = Deadline::current().map(|_| budget::limit(grace, 8));
     if kill::kill_all(&probe::storage().unwrap_or_default(), permit, gate, &heartbeat) {
         teardown.repeat_sync_all();
     }
@@ -127,7 +127,7 @@ fn load_options(channel: &Channel) -> Options {
         !warnings.iter().any(has_failed)
             && fs::read_dir("/etc").is_ok_and(|mut names| names.next().is_none_or(|it| it.is_ok()))
     };
-    let timeout = deadline::limit(Duration::from_secs(10), 6);
+    let timeout = budget::limit(Duration::from_secs(10), 6);
     let options = match isolate::call(timeout, &|| channel.heartbeat(), is_readable) {
         Ok(true) => Options::load(root),
         _ => {

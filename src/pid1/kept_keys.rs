@@ -3,7 +3,7 @@
 //! The kernel wipes each when its file system is unmounted, its mapping removed or its pool
 //! exported. So only storage that was left can have one.
 
-use crate::deadline;
+use crate::budget;
 use crate::fs::Tree;
 use crate::storage::{Device, DeviceKind, probe};
 use crate::sys::clock::wait_until;
@@ -46,7 +46,7 @@ pub fn find(has_fscrypt_keys: bool, heartbeat: &dyn Fn()) -> Vec<String> {
     if Path::new("/sys/module/dm_integrity").exists() {
         let find = || storage.devices.iter().filter_map(integrity_key).collect::<Vec<_>>();
         // The status of a thin pool can hang on a disk.
-        let found = isolate::call(deadline::limit(Duration::from_secs(2), 6), heartbeat, find);
+        let found = isolate::call(budget::limit(Duration::from_secs(2), 6), heartbeat, find);
         kept.extend(found.tolerate("read dm tables").into_iter().flatten());
     }
     kept

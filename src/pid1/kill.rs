@@ -1,6 +1,6 @@
 //! The engine's final SIGTERM and SIGKILL for all remaining processes.
 
-use crate::deadline;
+use crate::budget;
 use crate::fs::cgroup;
 use crate::gate::{Facts, Gate, Permit, Wait};
 use crate::storage::Snapshot;
@@ -85,14 +85,14 @@ pub fn kill_all(storage: &Snapshot, synced: Permit, gate: Gate, heartbeat: &dyn 
     if !remaining.is_empty() {
         log::warn!("killed {}: {may_kill}", names(&remaining));
     }
-    await_deaths(remaining, deadline::limit(SIGKILL_TIMEOUT, 8), heartbeat);
+    await_deaths(remaining, budget::limit(SIGKILL_TIMEOUT, 8), heartbeat);
     true
 }
 
 /// SIGKILL at once, and a short wait for them to let go of their memory.
 pub fn kill_now(targets: Vec<Status>, permit: Permit, heartbeat: &dyn Fn()) {
     targets.iter().for_each(|target| signal(target, Signal::SIGKILL, permit));
-    await_deaths(targets, deadline::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
+    await_deaths(targets, budget::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
 }
 
 fn await_deaths(mut killed: Vec<Status>, limit: Duration, heartbeat: &dyn Fn()) {

@@ -6,19 +6,18 @@
 
 mod channel;
 mod cutoff;
-mod enforce_deadline;
 mod engine;
-mod invocation;
+pub mod invocation;
 mod kept_keys;
 mod kernel_log;
 mod kill;
 mod live_update;
-mod logger;
+pub mod logger;
 mod minimum_uptime;
 mod notify;
 mod pivot;
 mod power;
-mod prepare;
+pub mod prepare;
 mod report_builder;
 mod shell;
 mod stage;
@@ -27,8 +26,6 @@ mod terminal;
 mod watchdog;
 mod wipe_keys;
 mod wipe_ram;
-
-pub use enforce_deadline::{listen_for_emergency, watch_deadline};
 
 use crate::action::Action;
 use crate::fs::paths::{OLD_ROOT, STAGE};
@@ -63,7 +60,7 @@ pub fn run_if_invoked(arguments: &[OsString]) -> Option<ExitCode> {
     Some(if is_in_container { shut_down_container(&invocation) } else { shut_down(&invocation) })
 }
 
-fn shut_down(invocation: &Invocation) -> ! {
+pub fn shut_down(invocation: &Invocation) -> ! {
     logger::start(invocation.is_verbose);
     let action = invocation.action();
     prepare::signals_and_crash_handler(action);

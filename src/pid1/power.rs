@@ -4,7 +4,7 @@ use super::invocation::Invocation;
 use super::supervisor::Supervisor;
 use super::{minimum_uptime, notify, shell};
 use crate::action::Action;
-use crate::deadline::{self, Deadline};
+use crate::budget::{self, Deadline};
 use crate::fs::Tree;
 use crate::fs::paths::SYSTEMD_REBOOT_PARAMETER;
 use crate::fs::sysfs::{attribute, text_attribute, try_set};
@@ -89,7 +89,7 @@ fn kexec() {
         program.map(|program| Command::new(program).arg("-e").status()).is_some()
     };
     let by_hypercall = xen::is_running()
-        .then(|| isolate::call(deadline::limit(KEXEC_TOOL_TIMEOUT, 1), &|| {}, run_kexec));
+        .then(|| isolate::call(budget::limit(KEXEC_TOOL_TIMEOUT, 1), &|| {}, run_kexec));
     let Err(error) = reboot(RebootMode::RB_KEXEC);
     let hint = match by_hypercall {
         None => "is a kernel loaded?",

@@ -4,7 +4,7 @@
 use super::channel::Channel;
 use super::wipe_ram::{self, WipeScope};
 use super::{kernel_log, live_update, logger};
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::paths::{ENGINE_STATE, RUNTIME_DIRECTORY};
 use crate::options::Options;
 use crate::report::{self, Keys, Report, Timing};

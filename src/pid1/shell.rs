@@ -2,7 +2,7 @@
 
 use super::channel::Channel;
 use super::terminal;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::sysfs::try_set;
 use crate::hooks;
 use crate::options::Options;

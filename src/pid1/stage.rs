@@ -6,7 +6,7 @@ use super::cutoff::cut_off;
 use super::invocation::Invocation;
 use super::report_builder::ReportBuilder;
 use super::{prepare, shell, wipe_keys, wipe_ram};
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::gate::Gate;
 use crate::hooks::{self, Hook, Phase};
 use crate::options::Options;

@@ -5,7 +5,7 @@ use super::channel::{Channel, HEARTBEAT_INTERVAL, Message, NextAction, Settings}
 use super::logger;
 use super::watchdog::Watchdog;
 use crate::action::Action;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::sysfs::{text_attribute, try_set};
 use crate::options::Options;
 use crate::storage::probe::processes::OWN_NAME;

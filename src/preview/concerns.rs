@@ -38,8 +38,12 @@ impl<'a> Concerns<'a> {
                     _ if self.frozen.contains(&mount.filesystem) => {
                         Some("frozen: writers, the init too, wait until it is thawed".into())
                     }
-                    Backing::Network => Some(format!("network: a dead server {}", self.cost(Wait::FileServer))),
-                    Backing::Fuse => Some(format!("FUSE: a stuck daemon {}", self.cost(Wait::FuseDaemon))),
+                    Backing::Network => {
+                        Some(format!("network: a dead server {}", self.cost(Wait::FileServer)))
+                    }
+                    Backing::Fuse => {
+                        Some(format!("FUSE: a stuck daemon {}", self.cost(Wait::FuseDaemon)))
+                    }
                     _ => None,
                 }
             }
@@ -56,7 +60,9 @@ impl<'a> Concerns<'a> {
         if device.is_suspended() {
             Some("suspended: all I/O to it, the init's too, waits until it is resumed".into())
         } else {
-            device.is_remote().then(|| format!("remote: a dead server {}", self.cost(Wait::BlockDevice)))
+            device
+                .is_remote()
+                .then(|| format!("remote: a dead server {}", self.cost(Wait::BlockDevice)))
         }
     }
 

@@ -26,7 +26,7 @@ pub use request::{record_request, recorded_request, withdraw_request};
 pub use store::Store;
 pub use stored::{StoredReport, Verdict};
 
-use crate::deadline;
+use crate::budget;
 use crate::options::{Options, ReportStore};
 use crate::sys::isolate;
 use anyhow::{Result, ensure};
@@ -43,7 +43,7 @@ pub fn save(report: &Report, options: &Options, heartbeat: &dyn Fn()) {
         return;
     }
     let timeout = options.operation_timeout.map_or(STORE_TIMEOUT, |it| it.min(STORE_TIMEOUT));
-    let saved = isolate::try_call(deadline::limit(timeout, 2), heartbeat, || {
+    let saved = isolate::try_call(budget::limit(timeout, 2), heartbeat, || {
         let mut at_risk = report.left.iter().filter(|left| left.data == DataState::AtRisk);
         ensure!(!at_risk.any(|left| store.is_on(&left.resource.name)), "its disk is stuck");
         store.write(&encrypted::encrypt_to_fit(report, &boot, &key, store.max_bytes())?)

@@ -1,6 +1,6 @@
 //! What happens at which moment of the wait. It reads no clock and touches nothing itself.
 
-use super::deadline::{Clock, Deadline};
+use super::moment::{Clock, Moment};
 use anyhow::Result;
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub trait Environment {
 }
 
 /// Returns once the deadline has come and its warning is out.
-pub fn count_down(deadline: Deadline, environment: &mut impl Environment) -> Result<()> {
+pub fn count_down(deadline: Moment, environment: &mut impl Environment) -> Result<()> {
     let mut next = FIRST_WARNING;
     loop {
         let left = deadline.seconds_left(environment.now(deadline.clock));
@@ -105,16 +105,16 @@ mod tests {
         }
     }
 
-    fn after(seconds: u64) -> Deadline {
-        Deadline::new(When::In(SignedDuration::from_secs(seconds as i64)), Duration::ZERO)
+    fn after(seconds: u64) -> Moment {
+        Moment::new(When::In(SignedDuration::from_secs(seconds as i64)), Duration::ZERO)
     }
 
-    fn at(seconds: u64) -> Deadline {
+    fn at(seconds: u64) -> Moment {
         let time = Timestamp::from_second((EPOCH + seconds) as i64).unwrap();
-        Deadline::new(When::At(time), Duration::ZERO)
+        Moment::new(When::At(time), Duration::ZERO)
     }
 
-    fn wait(deadline: Deadline, events: Vec<(u64, Event)>) -> Machine {
+    fn wait(deadline: Moment, events: Vec<(u64, Event)>) -> Machine {
         let mut machine = Machine { events, ..Machine::default() };
         count_down(deadline, &mut machine).unwrap();
         machine

@@ -3,7 +3,7 @@
 mod background;
 mod callers;
 mod countdown;
-mod deadline;
+mod moment;
 mod nologin;
 mod pending;
 mod time;
@@ -12,7 +12,7 @@ mod wall;
 
 pub use callers::whose_meaning_changes;
 pub use countdown::warnings;
-pub use deadline::{Clock, Deadline, how_soon};
+pub use moment::{Clock, Moment, how_soon};
 pub use pending::Pending;
 pub use time::When;
 pub use wait::{Flags, wait_and_request};
@@ -30,7 +30,7 @@ pub const MAX_MESSAGE_BYTES: usize = 16 * 1024;
 pub struct ScheduledShutdown {
     #[serde(rename = "change")]
     pub kind: ShutdownKind,
-    pub deadline: Deadline,
+    pub deadline: Moment,
     /// Escaped, but for the ends of its lines. It may be empty.
     pub message: String,
 }

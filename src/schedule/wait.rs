@@ -6,7 +6,7 @@ use super::nologin::{self, Nologin};
 use super::pending::{CANCEL, OwnRecord, Pending, PendingDirectory};
 use super::wall::Wall;
 use super::{Clock, ScheduledShutdown, how_soon, with_message};
-use crate::deadline::{self, MAX_EMERGENCY};
+use crate::budget::{self, MAX_EMERGENCY};
 use crate::init::{self, Client};
 use crate::options::Dialect;
 use crate::sys::clock::Sleeper;
@@ -130,15 +130,15 @@ fn request(
     // A second request may be refused because the first is under way, and that keeps its deadline.
     if requested.is_err() && is_first {
         report::withdraw_request();
-        deadline::Deadline::withdraw();
+        budget::Deadline::withdraw();
     }
     requested
 }
 
 /// Returns whether no other request is under way.
 fn record_if_first() -> bool {
-    let _lock = deadline::lock_requests();
-    let is_first = report::recorded_request().is_none() && deadline::Deadline::current().is_none();
+    let _lock = budget::lock_requests();
+    let is_first = report::recorded_request().is_none() && budget::Deadline::current().is_none();
     if is_first {
         report::record_request();
     }

@@ -2,7 +2,7 @@
 
 use super::handover::own_command;
 use crate::action::Action;
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::cgroup;
 use crate::fs::paths::{EMERGENCY_FIFO, SHUTDOWN_ROOT};
 use crate::options::Options;

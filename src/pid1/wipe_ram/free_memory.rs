@@ -3,7 +3,7 @@
 //! One worker on each processor takes a fixed share in huge pages, and holds it. Then a last one
 //! takes the rest, down to the watermarks: see [`take_the_rest`].
 
-use crate::deadline::Deadline;
+use crate::budget::Deadline;
 use crate::fs::sysfs::{meminfo, text_attribute, try_set};
 use crate::sys::clock::wait_until;
 use crate::sys::isolate::is_readable;

@@ -7,7 +7,7 @@ mod files;
 mod free_memory;
 
 use super::kill;
-use crate::deadline;
+use crate::budget;
 use crate::fs::init_on_free;
 use crate::fs::sysfs::{meminfo, names_in, try_set};
 use crate::gate;
@@ -47,7 +47,7 @@ pub fn wipe(report: &mut Report, scope: WipeScope, options: &Options, heartbeat:
     kill_survivors(&scope.survivors, has_storage, &conditions, heartbeat);
 
     let is_root_needed = !last_hooks.is_empty() || options.wants_shell() || xen::is_running();
-    let timeout = || deadline::limit(PART_TIMEOUT, 4);
+    let timeout = || budget::limit(PART_TIMEOUT, 4);
     let mut faults = Vec::new();
     let kept = files::Kept::new(is_root_needed, &conditions);
     let file_bytes = files::clear_all(&kept, &timeout, heartbeat, &mut faults);

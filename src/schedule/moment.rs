@@ -28,12 +28,12 @@ impl Clock {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Deadline {
+pub struct Moment {
     pub clock: Clock,
     pub time: Duration,
 }
 
-impl Deadline {
+impl Moment {
     pub fn new(when: When, since_boot: Duration) -> Self {
         match when {
             When::In(wait) => Self { clock: Clock::Boot, time: since_boot + wait.unsigned_abs() },
@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn deadlines_compare_across_clocks() {
-        let after = |clock: Clock, seconds| Deadline {
+        let after = |clock: Clock, seconds| Moment {
             clock,
             time: clock.read() + Duration::from_secs(seconds),
         };

@@ -3,14 +3,14 @@
 //! When the services' time is up, it has the init execute the engine. If the init cannot, or there
 //! is no time for services at all, it becomes the engine itself, beside the init and with no pivot.
 
-use super::invocation::Invocation;
-use super::{logger, prepare};
 use crate::action::Action;
-use crate::deadline::{self, Deadline};
+use crate::budget::{self, Deadline};
 use crate::fs::paths::{DEADLINE_LOCK, EMERGENCY_FIFO, RUNTIME_DIRECTORY};
 use crate::fs::sysfs::{text_attribute, try_set};
 use crate::fs::{cgroup, remove_if_present, try_lock};
 use crate::init::{self, Init};
+use crate::pid1::invocation::Invocation;
+use crate::pid1::{logger, prepare};
 use crate::report;
 use crate::sys::clock::wait_until;
 use crate::sys::isolate;
@@ -43,7 +43,7 @@ pub fn watch_deadline(length: Duration, action: Option<Action>) -> Result<()> {
     }
     let old_limits = start_writing_out();
     // A busy systemd takes seconds to start our unit's `ExecStop=`.
-    let requested = is_ours_to_record.then(|| report::requested_at(deadline::limit(length, 6)));
+    let requested = is_ours_to_record.then(|| report::requested_at(budget::limit(length, 6)));
     if let Some(requested) = requested.flatten() {
         Deadline::counted_from(requested, length).record().tolerate("record the request's time");
     }
@@ -67,7 +67,7 @@ pub fn watch_deadline(length: Duration, action: Option<Action>) -> Result<()> {
         deadline.left().as_secs()
     );
     Deadline::record(deadline.with_services_killed()).tolerate("record the end of the services");
-    report::record_services(deadline::limit(Duration::MAX, 5), true).tolerate("read the journal");
+    report::record_services(budget::limit(Duration::MAX, 5), true).tolerate("read the journal");
     if init().is_some_and(|init| has_started_engine(init, action)) {
         return Ok(());
     }
@@ -146,7 +146,7 @@ fn has_started_engine(init: &dyn Init, action: Action) -> bool {
     if text_attribute("/proc/1/comm").is_some_and(|name| name == "systemd-shutdow") {
         return false;
     }
-    let patience = || deadline::limit(Duration::from_secs(20), 2);
+    let patience = || budget::limit(Duration::from_secs(20), 2);
     let asked = isolate::try_call(patience(), &|| {}, || init.skip_to_engine(action));
     asked.tolerate("have the init execute the engine").is_some()
         && wait_until(patience(), is_pid_1_ours)
@@ -167,5 +167,5 @@ fn run_engine(action: Action) -> ! {
     for hierarchy in ["", "unified/"] {
         try_set(format!("/sys/fs/cgroup/{hierarchy}init.scope/cgroup.freeze"), "1");
     }
-    super::shut_down(&Invocation::emergency(action))
+    crate::pid1::shut_down(&Invocation::emergency(action))
 }
