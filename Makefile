@@ -66,6 +66,7 @@ endef
 define page_links
 $(call $1,,pivotdown.service.8,$(MANDIR)/man8/pivotdown-collect.service.8)
 $(call $1,,pivotdown.service.8,$(MANDIR)/man8/pivotdown-conflicts.service.8)
+$(call $1,,pivotdown.service.8,$(MANDIR)/man8/pivotdown-emergency.service.8)
 $(call $1,,pivotdown.service.8,$(MANDIR)/man8/pivotdown-timeline.service.8)
 $(call $1,,pivotdown.service.8,$(MANDIR)/man8/pivotdown-guard.service.8)
 $(call $1,,pivotdown-engine.8,$(MANDIR)/man8/pivotdown-engine.service.8)

@@ -60,7 +60,7 @@ pub enum Wait {
 /// systemd's `DefaultTimeoutStopSec=`, which it passes on as the wait after SIGTERM.
 pub const USUAL_GRACE: Duration = Duration::from_secs(90);
 /// systemd-shutdown gives a sync that writes nothing this long, at its start and at its end.
-const SYNC: Duration = Duration::from_secs(30);
+pub const SYNC: Duration = Duration::from_secs(30);
 /// By default it waits this long after SIGTERM, and again after SIGKILL, also for its own stuck sync.
 const KILL: Duration = Duration::from_secs(90);
 /// How long an outage with nothing at stake may take to pass, and so leave its file system clean.
@@ -288,6 +288,12 @@ impl Gate {
         if permit.may_lose() { self.short() } else { self.short().min(Duration::from_secs(1)) }
     }
 
+    /// How long the sync after the last hook may write nothing. It waits for storage that was given
+    /// up too, and that has had its time.
+    pub fn last_sync(&self, has_given_up: bool) -> Duration {
+        if has_given_up { self.short() } else { SYNC }
+    }
+
     /// How long activity that does not reduce the dirty data still counts as progress.
     pub fn max_unproductive_activity(&self) -> Duration {
         self.data.length.map_or(Duration::MAX, |data| data.max(Duration::from_secs(600)))
@@ -298,6 +304,11 @@ impl Gate {
 /// up. `others` has an item for each that is not gone, with the permit for giving it up.
 pub fn after(others: impl IntoIterator<Item = Option<Permit>>) -> Option<Permit> {
     others.into_iter().try_fold(Permit(Reason::NothingUnwritten), |worst, it| Some(worst.max(it?)))
+}
+
+/// For going on while a sync runs, once the deadline leaves it `time_left` and no more.
+pub fn at_deadline(time_left: Duration) -> Option<Permit> {
+    time_left.is_zero().then_some(Permit(Reason::Limit(Limit::Deadline)))
 }
 
 /// For failing what waits on a mapping that cannot be resumed, once none of its `owners` could mend it.

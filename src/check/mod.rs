@@ -4,8 +4,14 @@ mod facts;
 mod findings;
 mod image_options;
 mod remedies;
+mod time;
 
+use crate::init::{self, Init};
+use crate::options::Options;
+use crate::preview::hooks::Hooks;
+use crate::shutdown_root::Request;
 use serde::Serialize;
+use std::time::Duration;
 
 #[derive(Debug, Serialize)]
 pub struct Outlook {
@@ -35,6 +41,14 @@ pub enum Level {
 
 pub fn run() -> Outlook {
     findings::evaluate(&facts::Facts::gather())
+}
+
+/// What a deadline of `length` may cut short on this machine, one sentence each.
+pub fn cut_short_by(length: Duration) -> Vec<String> {
+    let request = Request::default();
+    let (options, _) = Options::load_with_warnings(request.root());
+    let limits = init::running().ok().and_then(Init::stop_limits);
+    time::cut_short(length, limits.as_ref(), &Hooks::list(&request, &options, None), &options)
 }
 
 #[cfg(test)]

@@ -42,7 +42,8 @@ fn outlook(change: impl FnOnce(&mut Facts)) -> Outlook {
         has_efi: true,
         stop_limits: Some(StopLimits {
             total: Some(Duration::from_secs(1800)),
-            slow_units: Vec::new(),
+            delay: Duration::ZERO,
+            units: Vec::new(),
         }),
         wipe_time: None,
     };
@@ -172,20 +173,35 @@ fn findings_on(topic: &str, change: impl FnOnce(&mut Facts)) -> Vec<String> {
 fn the_longest_shutdown_is_the_sum_of_its_limits_or_the_deadline() {
     let with_slow_units = |facts: &mut Facts| {
         let hour = Some(Duration::from_secs(3600));
-        facts.stop_limits.as_mut().unwrap().slow_units =
-            vec![("a".into(), None), ("b".into(), hour)];
+        let limits = facts.stop_limits.as_mut().unwrap();
+        limits.units =
+            vec![("a".into(), None), ("b".into(), hour), ("c".into(), hour.map(|it| it / 40))];
+        limits.delay = Duration::from_secs(30);
+        facts.hooks.running = ["own", "usual"].map(|name| ("last".into(), name.into())).into();
+        facts.hooks.own_timeouts.insert("own".into(), Duration::from_secs(510));
     };
     let expected = [
         "Warning a may take for ever to stop",
         "Warning b may take 60min to stop",
-        "Ok at most 44min (services 30min, processes 90s, storage 12min, hooks 0), unless systemd-shutdown hangs",
+        "Ok at most 54min (inhibitors 30s, services 30min, processes 90s, storage 12min, hooks 10min), unless systemd-shutdown hangs",
     ];
     assert_eq!(findings_on("time", with_slow_units), expected);
-    let bounded = findings_on("time", |facts| {
-        with_slow_units(facts);
-        facts.loaded.options.deadline = Some(Duration::from_secs(30));
-    });
-    assert_eq!(bounded, ["Ok at most 30s (rd.shutdown.deadline)"]);
+    let within = |seconds| {
+        findings_on("time", |facts| {
+            with_slow_units(facts);
+            facts.loaded.options.deadline = Some(Duration::from_secs(seconds));
+        })
+    };
+    let expected = [
+        "Warning a may take for ever to stop, and would be killed",
+        "Warning b may take 60min to stop, and would be killed",
+        "Ok at most 30s (rd.shutdown.deadline)",
+        "Ok services get 25 s, which may cut short a, b, c",
+        "Ok a hook gets at most 19 s, or 2 s after slow services, which may cut short own, usual",
+    ];
+    assert_eq!(within(30)[..5], expected);
+    assert!(within(30)[5].starts_with("Warning logind may wait 30s") && within(60).len() == 5);
+    assert!(within(2)[3].starts_with("Warning each shutdown is an emergency"));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! `pivotdown arm`
 
 use super::output;
-use crate::budget::Deadline;
+use crate::budget;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::report;
 use crate::shutdown_root::{self, Outcome};
@@ -18,7 +18,7 @@ pub struct Arguments {}
 pub fn run(_: Arguments) -> anyhow::Result<ExitCode> {
     // A reboot that systemd has turned into a soft reboot is over, and has left these in /run.
     if !shutdown_root::is_in_container() {
-        Deadline::withdraw();
+        budget::record::withdraw();
         report::withdraw_request();
     }
     output::line(match shutdown_root::arm()? {

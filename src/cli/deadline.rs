@@ -29,8 +29,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     match arguments.length {
-        Some(length) => deadline::watch_deadline(length, arguments.action)?,
-        None => deadline::listen_for_emergency()?,
+        Some(length) => deadline::watch(length, arguments.action)?,
+        None => deadline::listen()?,
     }
     Ok(ExitCode::SUCCESS)
 }

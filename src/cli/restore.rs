@@ -34,7 +34,7 @@ pub struct Arguments {
 
 pub fn run(Arguments { image, dest, lean, minimal }: Arguments) -> anyhow::Result<ExitCode> {
     let request = Request { image, destination: dest, lean, minimal };
-    if let Some(Err(error)) = request.destination.is_none().then(deadline::start_if_configured) {
+    if let Some(Err(error)) = request.destination.is_none().then(deadline::start_if_unwatched) {
         log::warn!("{error:#}");
     }
     let root = show(request.root());

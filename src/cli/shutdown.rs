@@ -90,8 +90,12 @@ fn print_dry_run(shutdown: &ScheduledShutdown, flags: Flags) -> io::Result<()> {
     } else {
         shutdown.to_string()
     })?;
-    if let Some(length) = flags.deadline {
+    let configured = || Options::load_with_warnings(SHUTDOWN_ROOT.as_ref()).0.deadline;
+    if let Some(length) = flags.deadline.or_else(configured).filter(|_| !flags.only_warn) {
         output::line(format!("deadline: {} s after that", length.as_secs_f64()))?;
+        for text in crate::check::cut_short_by(length) {
+            output::line(format!("deadline: {text}"))?;
+        }
     }
     print_message(shutdown)?;
     schedule::warnings(left).filter(|_| !flags.no_wall).try_for_each(|left| {

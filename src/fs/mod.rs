@@ -10,9 +10,11 @@ pub mod init_on_free;
 pub mod mount;
 pub mod paths;
 mod resolve;
+pub mod run_file;
 pub mod selinux;
 pub mod sysfs;
 mod temporary;
+pub mod tmpfs;
 mod tree;
 pub mod trust;
 

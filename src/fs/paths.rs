@@ -31,9 +31,11 @@ pub const ENGINE_AS_SERVICE: &str = "/run/pivotdown/engine-as-service";
 pub const DEADLINE: &str = "/run/pivotdown/deadline.json";
 /// Locked while a request or its deadline is recorded.
 pub const REQUEST_LOCK: &str = "/run/pivotdown/request.lock";
+/// Locked by the process that keeps the deadline while services stop.
+pub const WATCHER_LOCK: &str = "/run/pivotdown/watcher.lock";
 /// Locked by the process that ends the wait for services.
 pub const DEADLINE_LOCK: &str = "/run/pivotdown/deadline.lock";
-/// `pivotdown deadline --listen` reads the verb of an emergency shutdown here.
+/// `pivotdown deadline --listen` reads the request for an emergency shutdown here.
 pub const EMERGENCY_FIFO: &str = "/run/pivotdown/emergency";
 /// Bind-mounted over /etc/inittab, to make busybox init execute the engine.
 pub const BUSYBOX_INITTAB: &str = "/run/pivotdown/inittab";

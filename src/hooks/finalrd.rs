@@ -93,7 +93,7 @@ fn call_setup(
     // The copy_exec of initramfs-tools, which most hooks use, fails if this is unset.
     command.env("verbose", "n");
     let job = Job { name: show(path), phase: "setup", command, limit: Some(limit) };
-    let run = runner::run_one(job, options, &|| ());
+    let run = runner::run_one(job, options, Duration::MAX, &|| ());
     runner::log_failure(&run);
     run.result
 }

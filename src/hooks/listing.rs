@@ -11,6 +11,7 @@ use anyhow::Result;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Listed {
@@ -22,6 +23,9 @@ pub struct Listed {
     pub origin: String,
     /// `None` if it would run.
     pub obstacle: Option<Obstacle>,
+    /// A module's own.
+    #[serde(skip)]
+    pub timeout: Option<Duration>,
 }
 
 impl Listed {
@@ -102,7 +106,14 @@ pub fn list(host: &Tree, shutdown_root: &Path, image: &ImageHooks) -> Vec<Listed
         let overridden = winner.map(|it| format!("only set up, and overridden by {}", show(&it.0)));
         let obstacle = verdict.clone().err().or(overridden.map(Obstacle::Skipped));
         let (phase, name) = (Some(Phase::Last), finalrd::hook_name(path));
-        listed.push(Listed { phase, name, kind: "finalrd", origin: show(path), obstacle });
+        listed.push(Listed {
+            phase,
+            name,
+            kind: "finalrd",
+            origin: show(path),
+            obstacle,
+            timeout: None,
+        });
     }
     for (path, verdict) in systemd::all(host) {
         let (phase, name) =
@@ -113,6 +124,7 @@ pub fn list(host: &Tree, shutdown_root: &Path, image: &ImageHooks) -> Vec<Listed
             kind: "systemd",
             origin: show(path),
             obstacle: verdict.err(),
+            timeout: None,
         });
     }
     listed.sort_by_key(|hook| (hook.phase.is_none(), hook.phase, hook.name.clone()));
@@ -148,7 +160,8 @@ fn modules(host: &Tree) -> Vec<Listed> {
         };
         let origin = module.directory.as_ref().map_or("the executable".into(), show);
         let (name, obstacle) = (module.hook_name(), module.needs(host, Moment::Build).err());
-        let hook = Listed { phase: None, name, kind: "module", origin, obstacle };
+        let timeout = module.manifest.as_ref().ok().and_then(|manifest| manifest.timeout);
+        let hook = Listed { phase: None, name, kind: "module", origin, obstacle, timeout };
         listed.extend(phases.into_iter().map(|phase| Listed { phase, ..hook.clone() }));
     }
     listed
@@ -178,6 +191,7 @@ fn dracut_hooks(host: &Tree, shutdown_root: &Path, image: &ImageHooks) -> Vec<Li
         kind: "dracut",
         origin,
         obstacle,
+        timeout: None,
     };
     hooks.into_iter().map(list).collect()
 }

@@ -2,7 +2,6 @@
 
 use super::output::OutputLog;
 use super::writing::Writing;
-use crate::budget::Deadline;
 use crate::gate::{Gate, Permit};
 use crate::options::Options;
 use crate::report::{HookResult, HookRun};
@@ -39,15 +38,22 @@ pub struct Job {
     pub limit: Option<Duration>,
 }
 
-pub fn run_one(job: Job, options: &Options, heartbeat: &dyn Fn()) -> HookRun {
-    run_all(vec![job], options, heartbeat).remove(0)
+pub fn run_one(job: Job, options: &Options, time: Duration, heartbeat: &dyn Fn()) -> HookRun {
+    run_all(vec![job], options, time, heartbeat).remove(0)
 }
 
-/// Runs the jobs side by side, and returns how each went, in their order.
-pub fn run_all(jobs: Vec<Job>, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
+/// Runs the jobs side by side, and returns how each went, in their order. `time` is what the
+/// deadline leaves them.
+pub fn run_all(
+    jobs: Vec<Job>,
+    options: &Options,
+    time: Duration,
+    heartbeat: &dyn Fn(),
+) -> Vec<HookRun> {
     let (mut runs, mut running) = (Vec::new(), Vec::new());
     let mut gate = Gate::new(options, Duration::ZERO);
-    let end = Deadline::current().map(|deadline| Instant::now() + deadline.left() / 3);
+    let time_to_die = SIGKILL_TIMEOUT.min(time / 10);
+    let end = Instant::now().checked_add(time - time_to_die);
     let mut writing = Writing::from_now(gate.max_unproductive_activity());
     for Job { name, phase, command, limit } in jobs {
         heartbeat();
@@ -76,7 +82,7 @@ pub fn run_all(jobs: Vec<Job>, options: &Options, heartbeat: &dyn Fn()) -> Vec<H
         for (index, mut hook) in std::mem::take(&mut running) {
             let verdict = gate.ask_for_hook(hook.limit, hook.started.elapsed(), writing.silence());
             hook.tell_of_wait(&runs[index], verdict);
-            let result = hook.result(verdict.ok());
+            let result = hook.result(verdict.ok(), time_to_die);
             hook.read(&mut buffer, heartbeat);
             let Some(result) = result else {
                 running.push((index, hook));
@@ -170,9 +176,9 @@ impl Running {
     }
 
     /// `None` while it is worth waiting for.
-    fn result(&mut self, may_kill: Option<Permit>) -> Option<HookResult> {
+    fn result(&mut self, may_kill: Option<Permit>, time_to_die: Duration) -> Option<HookResult> {
         match (self.child.try_wait(), self.killed) {
-            (Ok(None), Some(killed)) if killed.elapsed() < SIGKILL_TIMEOUT => None,
+            (Ok(None), Some(killed)) if killed.elapsed() < time_to_die => None,
             (_, Some(_)) => Some(HookResult::TimedOut),
             (Ok(Some(status)), None) => Some(result_of(status)),
             (Ok(None), None) => {
@@ -229,7 +235,7 @@ mod tests {
         let mut command = Command::new("sh");
         command.args(["-c", script]);
         let job = Job { name: "test".into(), phase: "last", command, limit: Some(limit) };
-        run_one(job, &Options::default(), heartbeat)
+        run_one(job, &Options::default(), Duration::MAX, heartbeat)
     }
 
     fn outcome(script: &str) -> (HookResult, Vec<String>) {
@@ -254,7 +260,7 @@ mod tests {
             Job { name: "x".into(), phase: "last", command: Command::new("/no"), limit: None };
         let cause = "/no: No such file or directory (os error 2)".into();
         assert_eq!(
-            run_one(job, &Options::default(), &|| ()).result,
+            run_one(job, &Options::default(), Duration::MAX, &|| ()).result,
             HookResult::NotStarted { cause }
         );
     }
@@ -265,7 +271,7 @@ mod tests {
         let mut command = Command::new("grep");
         command.args(["-E", "^(Pid|NSpgid|SigBlk|SigIgn):", "/proc/self/status"]);
         let job = Job { name: "x".into(), phase: "last", command, limit: None };
-        let output = run_one(job, &Options::default(), &|| ()).output;
+        let output = run_one(job, &Options::default(), Duration::MAX, &|| ()).output;
         let values: Vec<_> = output.iter().map(|line| line.split(' ').nth(1).unwrap()).collect();
         assert_eq!(values[0], values[1]);
         // The C library keeps signals 32 and 33 to itself.

@@ -5,7 +5,6 @@ use super::copy::MODULES;
 use super::runner::{self, Job};
 use super::{Obstacle, Phase, catalog, dracut, finalrd, packed, runnable};
 use crate::action::Action;
-use crate::budget;
 use crate::fs::Tree;
 use crate::fs::paths::OLD_ROOT;
 use crate::options::Options;
@@ -81,9 +80,10 @@ pub fn run(
     action: Action,
     is_final: bool,
     options: &Options,
+    time: Duration,
     heartbeat: &dyn Fn(),
 ) -> HookRun {
-    let run = runner::run_one(hook.job(Some(action), is_final), options, heartbeat);
+    let run = runner::run_one(hook.job(Some(action), is_final), options, time, heartbeat);
     let is_tried_again = hook.phase == Phase::Shutdown
         && !is_final
         && matches!(run.result, HookResult::Failed { .. });
@@ -94,7 +94,7 @@ pub fn run(
 }
 
 /// Calls `run` for each of a phase's hooks that is still needed when its turn comes.
-pub fn run_in_turn(hooks: &[Hook], run: impl Fn(&Hook) -> HookRun) -> Vec<HookRun> {
+pub fn run_in_turn(hooks: &[Hook], mut run: impl FnMut(&Hook) -> HookRun) -> Vec<HookRun> {
     let mut runs = Vec::new();
     for hook in hooks {
         if hook.is_needed_after(&runs) {
@@ -107,11 +107,21 @@ pub fn run_in_turn(hooks: &[Hook], run: impl Fn(&Hook) -> HookRun) -> Vec<HookRu
 /// Runs the hooks of the `shell` phase, which take a splash screen off the console.
 pub fn before_shell(options: &Options, heartbeat: &dyn Fn()) {
     for hook in find(Path::new("/"), Phase::Shell) {
-        runner::log_failure(&runner::run_one(hook.job(None, false), options, heartbeat));
+        runner::log_failure(&runner::run_one(
+            hook.job(None, false),
+            options,
+            Duration::MAX,
+            heartbeat,
+        ));
     }
 }
 
 impl Hook {
+    #[cfg(test)]
+    pub fn named(phase: Phase, name: String) -> Self {
+        Self { phase, name, kind: Kind::Finalrd, path: PathBuf::new() }
+    }
+
     /// Whether it has work left, given the runs of its phase so far. dracut's takeover has none once
     /// our `mdmon` module has done that, or has hung in it.
     fn is_needed_after(&self, runs: &[HookRun]) -> bool {
@@ -156,7 +166,7 @@ impl Hook {
 }
 
 /// Completes the stage's root for its hooks and for a debug shell. Call it while `/oldroot` is there.
-pub fn prepare(options: &Options, heartbeat: &dyn Fn()) {
+pub fn prepare(options: &Options, time: Duration, heartbeat: &dyn Fn()) {
     let root = Tree::host();
     // The restore makes the root 0700 if the image is not world-readable. A hook's daemon may drop
     // its privileges, so make it 0755.
@@ -172,15 +182,14 @@ pub fn prepare(options: &Options, heartbeat: &dyn Fn()) {
     let has_hooks = |&phase| dracut_hooks(&root, phase).iter().any(|it| it.2.is_ok());
     let needs_shell = options.wants_shell() || dracut::PHASES.iter().any(has_hooks);
     if needs_shell && !Copier::has_shell(&root) {
-        fetch_shell(options, heartbeat);
+        fetch_shell(options.operation_timeout.map_or(time, |it| it.min(time)), heartbeat);
     }
 }
 
 /// Copies a shell from the old root, for an option or a hook that was added after the shutdown root
 /// was built. A child does that, since the old root may be dead by now.
-fn fetch_shell(options: &Options, heartbeat: &dyn Fn()) {
+fn fetch_shell(timeout: Duration, heartbeat: &dyn Fn()) {
     let fetch = || Copier::new(Tree::at(OLD_ROOT), Tree::host()).add_shell();
-    let timeout = budget::limit(options.operation_timeout.unwrap_or(Duration::MAX), 4);
     let fetched = isolate::try_call(timeout, heartbeat, fetch);
     if let Err(cause) = fetched {
         log::warn!("cannot fetch a shell from {OLD_ROOT}: {cause}");
@@ -194,7 +203,8 @@ mod tests {
 
     fn outputs(root: &Tree, phase: Phase, is_final: bool) -> Vec<String> {
         let describe = |hook: Hook| {
-            let run = run(&hook, Action::Halt, is_final, &Options::default(), &|| ());
+            let run =
+                run(&hook, Action::Halt, is_final, &Options::default(), Duration::MAX, &|| ());
             format!("{} {:?} {}", run.name, run.result, run.output.join("|"))
         };
         find(root.root(), phase).into_iter().map(describe).collect()
@@ -236,7 +246,9 @@ mod tests {
     fn dracuts_takeover_runs_only_for_an_mdmon_that_nothing_else_takes_over() {
         let root = Fixture::new();
         let names = || {
-            let run = |hook: &Hook| run(hook, Action::Halt, false, &Options::default(), &|| ());
+            let run = |hook: &Hook| {
+                run(hook, Action::Halt, false, &Options::default(), Duration::MAX, &|| ())
+            };
             let runs = run_in_turn(&find(root.root(), Phase::PreShutdown), run);
             Vec::from_iter(runs.into_iter().map(|it| it.name))
         };

@@ -2,7 +2,6 @@
 
 use super::runner::{self, Job};
 use super::{Obstacle, Phase, runnable};
-use crate::budget;
 use crate::fs::Tree;
 use crate::fs::glob::is_backup;
 use crate::options::Options;
@@ -13,7 +12,7 @@ use crate::text::show;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The second counts only where `/lib` is not `/usr/lib`.
 const DIRECTORIES: [&str; 2] = ["/usr/lib/systemd/system-shutdown", "/lib/systemd/system-shutdown"];
@@ -45,18 +44,26 @@ pub fn all(host: &Tree) -> Vec<(PathBuf, Result<(), Obstacle>)> {
 /// Runs them all at once, and calls `heartbeat` at least once a second meanwhile.
 ///
 /// Their disk may be dead, so even listing them is left to a child.
-pub fn run_system_shutdown(verb: &str, options: &Options, heartbeat: &dyn Fn()) -> Vec<HookRun> {
+pub fn run_system_shutdown(
+    verb: &str,
+    options: &Options,
+    time: Duration,
+    heartbeat: &dyn Fn(),
+) -> Vec<HookRun> {
+    let started = Instant::now();
+    let left = || time.saturating_sub(started.elapsed());
     let run = || {
-        let limit = budget::limit(options.operation_timeout.unwrap_or(Duration::MAX), 6);
+        let limit = options.operation_timeout.map_or(time, |it| it.min(time));
         let hooks = isolate::call(limit, heartbeat, || runnable_hooks(&Tree::host()))?;
         if hooks.is_empty() {
             return Ok(Vec::new());
         }
         // The runner's heartbeats show that it is not itself stuck, in execve(2) of a hook.
-        let work =
-            |send: &dyn Fn(_)| send(Some(run_together(&hooks, verb, options, &|| send(None))));
+        let work = |send: &dyn Fn(_)| {
+            send(Some(run_together(&hooks, verb, options, left(), &|| send(None))))
+        };
         let limit = options.hook_timeout.map_or(Duration::MAX, |limit| limit + RUNNER_MARGIN);
-        let (mut answers, end) = isolate::stream(budget::limit(limit, 2), heartbeat, work);
+        let (mut answers, end) = isolate::stream(limit.min(left()), heartbeat, work);
         end.and_then(|()| answers.pop().flatten().ok_or(isolate::Error::Crashed))
     };
     run().unwrap_or_else(|error| {
@@ -74,6 +81,7 @@ fn run_together(
     hooks: &[OsString],
     verb: &str,
     options: &Options,
+    time: Duration,
     heartbeat: &dyn Fn(),
 ) -> Vec<HookRun> {
     let job = |path: &OsString| {
@@ -82,7 +90,7 @@ fn run_together(
         command.arg(verb).current_dir("/").env("PATH", PATH);
         Job { name, phase: Phase::SystemShutdown.name(), command, limit: None }
     };
-    let runs = runner::run_all(hooks.iter().map(job).collect(), options, heartbeat);
+    let runs = runner::run_all(hooks.iter().map(job).collect(), options, time, heartbeat);
     runs.iter().for_each(runner::log_failure);
     runs
 }
@@ -107,7 +115,13 @@ mod tests {
             host.put(&path, "#!/bin/sh\n").chmod(&path, mode);
         }
         host.put(&format!("{}/empty", DIRECTORIES[0]), "").link("/lib", "usr/lib");
-        let runs = run_together(&runnable_hooks(&host), "halt", &Options::default(), &|| ());
+        let runs = run_together(
+            &runnable_hooks(&host),
+            "halt",
+            &Options::default(),
+            Duration::MAX,
+            &|| (),
+        );
         assert_eq!(runs.iter().map(|run| &run.name).collect::<Vec<_>>(), ["a", "b"]);
         for run in runs {
             assert_eq!((run.result, run.output), (HookResult::Succeeded, vec!["1 halt".into()]));

@@ -121,6 +121,17 @@ pub trait Init: Sync {
         None
     }
 
+    /// Whether it says that no shutdown is under way or about to be. False if it cannot tell.
+    fn is_surely_running(&self) -> bool {
+        false
+    }
+
+    /// For a deadline: makes the shutdown that is under way end in the engine even if that is not
+    /// installed, or undoes that.
+    fn end_in_engine(&self, _is_wanted: bool) -> Result<()> {
+        Ok(())
+    }
+
     /// Has it execute the engine at once, without waiting for the services that are still stopping.
     fn skip_to_engine(&self, _action: Action) -> Result<()> {
         anyhow::bail!("{} cannot skip its services", self.name())
@@ -152,8 +163,10 @@ pub trait Init: Sync {
 pub struct StopLimits {
     /// For all services together.
     pub total: Option<Duration>,
-    /// The running units that may take minutes, slowest first.
-    pub slow_units: Vec<(String, Option<Duration>)>,
+    /// Before the first is asked to stop: logind's wait for inhibitors.
+    pub delay: Duration,
+    /// The units that will have to stop, with their timeouts, slowest first.
+    pub units: Vec<(String, Option<Duration>)>,
 }
 
 pub struct Request<'a> {

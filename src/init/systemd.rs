@@ -20,15 +20,17 @@ use crate::fs::mount::{self, UnmountFlags};
 use crate::fs::paths::{SHUTDOWN_ROOT, SYSTEMD_RUNTIME_UNITS};
 use crate::shutdown_root;
 use crate::storage::mountinfo;
+use crate::sys::process;
 use crate::text::show;
 use anyhow::{Context, Result};
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
-use systemctl::{COLLECT, CONFLICTS, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
+use systemctl::{COLLECT, CONFLICTS, EMERGENCY, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
 
 const UNIT_DIRECTORY: &str = "/etc/systemd/system";
-const UNITS: [(&str, &str); 6] = [
+const UNITS: [(&str, &str); 7] = [
+    (EMERGENCY, include_str!("../../packaging/systemd/pivotdown-emergency.service")),
     (TIMELINE, include_str!("../../packaging/systemd/pivotdown-timeline.service")),
     (GUARD, include_str!("../../packaging/systemd/pivotdown-guard.service")),
     (CONFLICTS, include_str!("../../packaging/systemd/pivotdown-conflicts.service")),
@@ -86,14 +88,14 @@ impl Init for Systemd {
             if packaged.is_none() {
                 items.push(Item::file(&unit, with_executable(text, setup), 0o644));
             }
-            if ![GUARD, CONFLICTS, TIMELINE].contains(&name) {
+            if ![GUARD, CONFLICTS, TIMELINE, EMERGENCY].contains(&name) {
                 let link = format!("{UNIT_DIRECTORY}/sysinit.target.wants/{name}");
                 items.push(Item::link(link, &unit).enabling());
             }
         }
         // An image's first boot applies the presets, which otherwise switch all on, or all off.
         if setup.engine {
-            items.push(Item::file(PRESET_PATH, PRESET.replace("\ndisable ", "\nenable "), 0o644));
+            items.push(Item::file(PRESET_PATH, PRESET.replace(&format!("disable {ENGINE}"), &format!("enable {ENGINE}")), 0o644));
         } else if packaged.is_none() {
             items.push(Item::file(PRESET_PATH, PRESET, 0o644));
         }
@@ -109,6 +111,10 @@ impl Init for Systemd {
         let units = Unit::show(&LASTING_UNITS)?;
         let active = units.iter().filter(|unit| may_stop && unit.is_active()).map(Unit::name);
         let to_stop: Vec<_> = active.filter(|&name| is_unwanted(name)).collect();
+        if rest.is_none() && may_stop && Unit::show(&[EMERGENCY])?.iter().any(Unit::is_active) {
+            systemctl(&["disable", "--now", EMERGENCY])?;
+            account.changes.push(format!("stopped {EMERGENCY}"));
+        }
         if rest.is_none() && drop_ins::remove(&conflicts::UNITS)? {
             account.changes.push("re-enabled the conflicting units".into());
         }
@@ -146,6 +152,10 @@ impl Init for Systemd {
         if was_active {
             // After an upgrade, /run/initramfs still holds the release before.
             shutdown_root::arm()?;
+            // And the listener runs from a file that is gone, which would keep the root writable.
+            if Unit::show(&[EMERGENCY])?.iter().any(Unit::is_active) {
+                systemctl(&["restart", EMERGENCY])?;
+            }
             account.changes.extend(conflicts::disable()?);
         }
         Ok(())
@@ -166,11 +176,26 @@ impl Init for Systemd {
         stopping::action_under_way()
     }
 
+    fn is_surely_running(&self) -> bool {
+        stopping::is_surely_running()
+    }
+
+    fn end_in_engine(&self, is_wanted: bool) -> Result<()> {
+        if is_wanted { self.hand_over() } else { undo_hand_over() }
+    }
+
     fn skip_to_engine(&self, action: Action) -> Result<()> {
-        self.hand_over()?;
-        // Not waited for: systemd may execute the engine before it has answered.
-        Command::new("systemctl").args(["--force", "--no-wall", action.verb()]).spawn()?;
-        Ok(())
+        if !is_mounted_over(&systemd_shutdown()?)? {
+            self.hand_over()?;
+        }
+        // The "immediate" signals of systemd(1) need no bus, and no program from a disk.
+        let number = match action {
+            Action::Halt => 13,
+            Action::Poweroff => 14,
+            Action::Reboot => 15,
+            Action::Kexec => 16,
+        };
+        process::send_realtime_signal_to_pid_1(number).context("cannot signal PID 1")
     }
 
     fn stop_limits(&self) -> Option<StopLimits> {
@@ -190,6 +215,10 @@ pub fn undo_hand_over() -> Result<()> {
     (0..count)
         .try_for_each(|_| mount::unmount(&path, UnmountFlags::DETACH))
         .with_context(|| format!("cannot unmount {}", show(&path)))
+}
+
+fn is_mounted_over(path: &Path) -> Result<bool> {
+    Ok(mountinfo::read()?.iter().any(|mount| mount.point == path))
 }
 
 fn systemd_shutdown() -> Result<PathBuf> {

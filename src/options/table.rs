@@ -21,6 +21,12 @@ pub struct Definition {
 const TIME: &str = "a time of at most 30 days, such as 90, 90s or 2min";
 const SWITCH: &str = "1, yes, on, 0, no, off, or no value";
 
+pub(super) fn takes_a_time(name: &[u8]) -> bool {
+    DEFINITIONS
+        .iter()
+        .any(|it| it.expected == TIME && it.name.as_bytes().eq_ignore_ascii_case(name))
+}
+
 pub const DEFINITIONS: &[Definition] = &[
     Definition {
         name: "rd.shutdown.timeout",

@@ -1,5 +1,6 @@
 //! Splits the text of a source into `key=value` words, however an editor saved it.
 
+use super::table;
 use super::values::continues_duration;
 use crate::text::after;
 use crate::tolerate::Tolerate;
@@ -66,7 +67,7 @@ fn is_rest_of_time(previous: &Word, word: &Word) -> bool {
     let Some(time) = &previous.value else { return false };
     // On the kernel's command line, a bare number after a whole time is a run level.
     let is_run_level = word.key.len() == 1 && word.key[0].is_ascii_digit();
-    previous.key.to_ascii_lowercase().starts_with(b"rd.shutdown.timeout")
+    table::takes_a_time(&previous.key)
         && time.first().is_some_and(u8::is_ascii_digit)
         && word.value.is_none()
         && continues_duration(&word.key)

@@ -51,21 +51,12 @@ pub struct Invocation {
     pub grace: Duration,
     pub is_verbose: bool,
     pub is_under_init: bool,
-    /// The init still runs, and the root file system may be gone.
-    pub is_emergency: bool,
     pub warnings: Vec<String>,
 }
 
 impl Invocation {
-    pub fn emergency(action: Action) -> Self {
-        let plain = Self::parse(Role::Engine, &[]);
-        Self {
-            action: Some(action),
-            is_under_init: true,
-            is_emergency: true,
-            grace: Duration::ZERO,
-            ..plain
-        }
+    pub fn beside_init(action: Action) -> Self {
+        Self { action: Some(action), is_under_init: true, ..Self::parse(Role::Engine, &[]) }
     }
 
     pub fn parse(role: Role, arguments: &[OsString]) -> Self {
@@ -79,7 +70,6 @@ impl Invocation {
             grace: DEFAULT_GRACE,
             is_verbose: false,
             is_under_init: false,
-            is_emergency: false,
             warnings: Vec::new(),
         };
         let mut words = arguments.iter().skip(1).peekable();

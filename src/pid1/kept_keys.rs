@@ -3,7 +3,6 @@
 //! The kernel wipes each when its file system is unmounted, its mapping removed or its pool
 //! exported. So only storage that was left can have one.
 
-use crate::budget;
 use crate::fs::Tree;
 use crate::storage::{Device, DeviceKind, probe};
 use crate::sys::clock::wait_until;
@@ -33,7 +32,7 @@ fn lists_fscrypt_key(keys: &str) -> bool {
     })
 }
 
-pub fn find(has_fscrypt_keys: bool, heartbeat: &dyn Fn()) -> Vec<String> {
+pub fn find(has_fscrypt_keys: bool, time: Duration, heartbeat: &dyn Fn()) -> Vec<String> {
     let storage = probe::storage().unwrap_or_default();
     let mut kept = zfs_pools(&Tree::host());
     let mounted = storage.mounts.iter().map(|mount| mount.fstype.as_str());
@@ -46,7 +45,7 @@ pub fn find(has_fscrypt_keys: bool, heartbeat: &dyn Fn()) -> Vec<String> {
     if Path::new("/sys/module/dm_integrity").exists() {
         let find = || storage.devices.iter().filter_map(integrity_key).collect::<Vec<_>>();
         // The status of a thin pool can hang on a disk.
-        let found = isolate::call(budget::limit(Duration::from_secs(2), 6), heartbeat, find);
+        let found = isolate::call(time.min(Duration::from_secs(2)), heartbeat, find);
         kept.extend(found.tolerate("read dm tables").into_iter().flatten());
     }
     kept

@@ -1,10 +1,12 @@
 //! Reads /dev/kmsg: the kernel's last lines for the report, and the writes that it has given up on.
 
+use crate::sys::clock::since_boot;
 use crate::text::escape;
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::fs::OpenOptionsExt;
+use std::time::Duration;
 
 const MAX_LINES: usize = 20;
 /// A driver that logs without end must not keep us reading.
@@ -21,18 +23,28 @@ const LOST_WRITES: [&str; 6] = [
     "errno=-5 IO failure",
 ];
 
-/// What the kernel logs from now on.
-pub struct NewLines(Option<File>);
+#[derive(Default)]
+pub struct NewLines {
+    kmsg: Option<File>,
+    since: Duration,
+}
 
 impl NewLines {
-    pub fn from_now() -> Self {
-        Self(open().and_then(|mut kmsg| kmsg.seek(SeekFrom::End(0)).ok().map(|_| kmsg)))
+    /// What the kernel has logged and will log from `time` on, or else from now on.
+    pub fn since(time: Option<Duration>) -> Self {
+        let start = if time.is_some() { SeekFrom::Start(0) } else { SeekFrom::End(0) };
+        let kmsg = open().and_then(|mut kmsg| kmsg.seek(start).ok().map(|_| kmsg));
+        let offset = |time: Duration| Some(log_clock()?.saturating_sub(since_boot() - time));
+        let since = time.map(|time| offset(time.min(since_boot())).unwrap_or(time));
+        Self { kmsg, since: since.unwrap_or_default() }
     }
 
     /// A file system that was unmounted lazily has no path to be synced by, and sync(2) returns no
     /// error. So only the log tells that its data did not reach the disk.
     pub fn lost_writes(&self) -> Vec<String> {
-        let lines = self.0.iter().flat_map(records).filter_map(|record| as_line(&record));
+        let is_new = |record: &Vec<u8>| time_of(record).is_some_and(|time| time >= self.since);
+        let records = self.kmsg.iter().flat_map(records).filter(is_new);
+        let lines = records.filter_map(|record| as_line(&record));
         lines.filter(|line| LOST_WRITES.iter().any(|sign| line.contains(sign))).collect()
     }
 }
@@ -44,6 +56,22 @@ pub fn last_lines() -> Vec<String> {
         last.push_back(record);
     }
     last.iter().filter_map(|record| as_line(record)).collect()
+}
+
+/// The log has a clock of its own, which drifts from CLOCK_MONOTONIC by seconds a week. A line of ours
+/// shows what it reads now.
+fn log_clock() -> Option<Duration> {
+    let mut kmsg = open()?;
+    kmsg.seek(SeekFrom::End(0)).ok()?;
+    std::fs::write("/dev/kmsg", "<31>pivotdown: reading the kernel's log\n").ok()?;
+    let mut record = [0; 8192];
+    let length = kmsg.read(&mut record).ok()?;
+    time_of(&record[..length])
+}
+
+fn time_of(record: &[u8]) -> Option<Duration> {
+    let microseconds = std::str::from_utf8(record.split(|&byte| byte == b',').nth(2)?).ok()?;
+    Some(Duration::from_micros(microseconds.parse().ok()?))
 }
 
 fn open() -> Option<File> {
@@ -70,8 +98,7 @@ fn is_kernels(record: &[u8]) -> bool {
 /// `PRIORITY,SEQUENCE,MICROSECONDS,FLAGS;TEXT` becomes `[SECONDS] TEXT`.
 fn as_line(record: &[u8]) -> Option<String> {
     let line = escape(record.split(|&byte| byte == b'\n').next()?);
-    let (header, text) = line.split_once(';')?;
-    let milliseconds = header.split(',').nth(2)?.parse::<u64>().ok()? / 1000;
+    let (text, milliseconds) = (line.split_once(';')?.1, time_of(record)?.as_millis());
     Some(format!("[{}.{:03}] {text}", milliseconds / 1000, milliseconds % 1000))
 }
 

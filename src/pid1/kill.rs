@@ -1,6 +1,5 @@
 //! The engine's final SIGTERM and SIGKILL for all remaining processes.
 
-use crate::budget;
 use crate::fs::cgroup;
 use crate::gate::{Facts, Gate, Permit, Wait};
 use crate::storage::Snapshot;
@@ -22,7 +21,13 @@ const MANY_PROCESSES: usize = 500;
 
 /// Leaves those that are spared, and those that serve `storage`: the teardown kills them in turn.
 /// Returns whether there was any process to kill.
-pub fn kill_all(storage: &Snapshot, synced: Permit, gate: Gate, heartbeat: &dyn Fn()) -> bool {
+pub fn kill_all(
+    storage: &Snapshot,
+    synced: Permit,
+    gate: Gate,
+    time_to_die: Duration,
+    heartbeat: &dyn Fn(),
+) -> bool {
     let mut left_alone: HashSet<i32> = processes::ancestors().into_iter().collect();
     let mut targets = || {
         let mut statuses = processes::list();
@@ -79,20 +84,22 @@ pub fn kill_all(storage: &Snapshot, synced: Permit, gate: Gate, heartbeat: &dyn 
     };
     // While all are stopped, none can fork out of the list.
     send(EVERYONE, Signal::SIGSTOP);
+    // Beside an init that has stopped our supervisor too, which keeps the deadline.
+    send(nix::unistd::getppid(), Signal::SIGCONT);
     let remaining = targets();
     remaining.iter().for_each(|target| signal(target, Signal::SIGKILL, may_kill));
     send(EVERYONE, Signal::SIGCONT);
     if !remaining.is_empty() {
         log::warn!("killed {}: {may_kill}", names(&remaining));
     }
-    await_deaths(remaining, budget::limit(SIGKILL_TIMEOUT, 8), heartbeat);
+    await_deaths(remaining, SIGKILL_TIMEOUT.min(time_to_die), heartbeat);
     true
 }
 
 /// SIGKILL at once, and a short wait for them to let go of their memory.
-pub fn kill_now(targets: Vec<Status>, permit: Permit, heartbeat: &dyn Fn()) {
+pub fn kill_now(targets: Vec<Status>, permit: Permit, time: Duration, heartbeat: &dyn Fn()) {
     targets.iter().for_each(|target| signal(target, Signal::SIGKILL, permit));
-    await_deaths(targets, budget::limit(SIGKILL_TIMEOUT * 5, 8), heartbeat);
+    await_deaths(targets, (SIGKILL_TIMEOUT * 5).min(time), heartbeat);
 }
 
 fn await_deaths(mut killed: Vec<Status>, limit: Duration, heartbeat: &dyn Fn()) {

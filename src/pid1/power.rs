@@ -1,10 +1,10 @@
 //! The final reboot(2), and what is done if that fails or hangs.
 
 use super::invocation::Invocation;
-use super::supervisor::Supervisor;
+use super::supervisor::{Message, Supervisor};
 use super::{minimum_uptime, notify, shell};
 use crate::action::Action;
-use crate::budget::{self, Deadline};
+use crate::budget::Budget;
 use crate::fs::Tree;
 use crate::fs::paths::SYSTEMD_REBOOT_PARAMETER;
 use crate::fs::sysfs::{attribute, text_attribute, try_set};
@@ -12,6 +12,7 @@ use crate::options::Options;
 use crate::programs::find_program;
 use crate::report::STUCK_IN_A_DRIVER;
 use crate::storage::probe::processes::kernel_stack;
+use crate::sys::clock::since_boot;
 use crate::sys::{isolate, process, xen};
 use crate::tolerate::Tolerate;
 use nix::sys::reboot::{RebootMode, reboot};
@@ -28,26 +29,30 @@ const MAX_DRIVER_TIMEOUTS: u32 = 6;
 const TRACE_AFTER: Duration = Duration::from_secs(10);
 const KEXEC_TOOL_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub fn finish(supervisor: &mut Supervisor, invocation: &Invocation, minimum_uptime: Duration) -> ! {
+pub fn finish(
+    supervisor: &Supervisor,
+    invocation: &Invocation,
+    minimum_uptime: Duration,
+    budget: Budget,
+) -> ! {
     supervisor.enable_ctrl_alt_del();
-    let action = supervisor.action;
+    let action = supervisor.action();
     let parameter = reboot_parameter().filter(|_| action.reboot_mode() == RebootMode::RB_AUTOBOOT);
     let verb = if invocation.is_exit { "exit" } else { action.verb() };
     notify::send(verb, invocation.exit_code, parameter.as_deref());
-    let minimum_uptime =
-        if supervisor.deadline.is_some() { Duration::ZERO } else { minimum_uptime };
+    let minimum_uptime = if budget.length().is_some() { Duration::ZERO } else { minimum_uptime };
     let delay = minimum_uptime::remaining(minimum_uptime);
     if !delay.is_zero() {
         log::info!("waiting {} s, for systemd's minimum uptime", delay.as_secs() + 1);
     }
     while !minimum_uptime::remaining(minimum_uptime).is_zero() {
-        supervisor.watchdog.feed();
+        supervisor.send(Message::Heartbeat);
         sleep(Duration::from_millis(100));
     }
-    supervisor.watchdog.feed();
-    watch_drivers(action, supervisor.settings.driver_timeout, supervisor.deadline);
+    supervisor.send(Message::Heartbeat);
+    watch_drivers(action, supervisor.driver_timeout(), budget);
     if action == Action::Kexec {
-        kexec();
+        kexec(budget.left(since_boot()));
     }
     if let Some(parameter) = parameter {
         log::warn!("cannot pass the reboot parameter: {}", process::reboot_with(&parameter).desc());
@@ -81,15 +86,15 @@ fn reboot_parameter() -> Option<CString> {
 }
 
 /// Returns only if it fails, and then says why.
-fn kexec() {
+fn kexec(time: Duration) {
     // Under Xen the hypervisor has the loaded kernel, and only a hypercall starts it.
     // A child looks for the program too, since without a pivot it is on a disk that may be dead.
     let run_kexec = || {
         let program = find_program(&Tree::host(), Path::new("kexec"));
         program.map(|program| Command::new(program).arg("-e").status()).is_some()
     };
-    let by_hypercall = xen::is_running()
-        .then(|| isolate::call(budget::limit(KEXEC_TOOL_TIMEOUT, 1), &|| {}, run_kexec));
+    let by_hypercall =
+        xen::is_running().then(|| isolate::call(KEXEC_TOOL_TIMEOUT.min(time), &|| {}, run_kexec));
     let Err(error) = reboot(RebootMode::RB_KEXEC);
     let hint = match by_hypercall {
         None => "is a kernel loaded?",
@@ -103,16 +108,16 @@ fn kexec() {
 ///
 /// SysRq-b restarts without the drivers. Nothing does that for a power off: SysRq-o calls
 /// `device_shutdown` again, and hangs on the same device.
-fn watch_drivers(action: Action, timeout: Option<Duration>, deadline: Option<Deadline>) {
+fn watch_drivers(action: Action, timeout: Option<Duration>, budget: Budget) {
     let watcher = process::fork(|| {
         let caller = getppid();
         let stuck =
             || format!("{STUCK_IN_A_DRIVER}, in {}", kernel_stack(caller.as_raw()).join(" < "));
         let timeout = timeout.unwrap_or(Duration::MAX);
-        wait_until_stuck(caller, timeout.min(TRACE_AFTER), timeout, deadline);
+        wait_until_stuck(caller, timeout.min(TRACE_AFTER), timeout, budget);
         // ramoops keeps this over a reset, if the kernel has CONFIG_PSTORE_PMSG.
         try_set("/dev/pmsg0", &format!("pivotdown: {}\n", stuck()));
-        wait_until_stuck(caller, timeout.saturating_sub(TRACE_AFTER), timeout, deadline);
+        wait_until_stuck(caller, timeout.saturating_sub(TRACE_AFTER), timeout, budget);
         if action.reboot_mode() == RebootMode::RB_AUTOBOOT {
             log::error!("{}; forcing the reboot", stuck());
             // `emergency_restart` then writes the kernel's log to pstore, as a panic does.
@@ -126,7 +131,7 @@ fn watch_drivers(action: Action, timeout: Option<Duration>, deadline: Option<Dea
 }
 
 /// Each device that answers wakes the caller of reboot(2), which shows in its context switches.
-fn wait_until_stuck(caller: Pid, silence: Duration, timeout: Duration, deadline: Option<Deadline>) {
+fn wait_until_stuck(caller: Pid, silence: Duration, timeout: Duration, budget: Budget) {
     let context_switches = || {
         let status = text_attribute(format!("/proc/{caller}/status"))?;
         status.lines().find(|line| line.starts_with("voluntary_ctxt_switches")).map(String::from)
@@ -135,7 +140,7 @@ fn wait_until_stuck(caller: Pid, silence: Duration, timeout: Duration, deadline:
     let (mut last_count, mut last_woken) = (None, started);
     while last_woken.elapsed() < silence
         && started.elapsed() < timeout.saturating_mul(MAX_DRIVER_TIMEOUTS)
-        && deadline.is_none_or(|deadline| deadline.elapsed() < deadline.length)
+        && !budget.left(since_boot()).is_zero()
     {
         sleep(Duration::from_millis(100));
         let count = context_switches();

@@ -89,11 +89,14 @@ fn is_running(path: &str) -> bool {
     file_id(path).is_some_and(|id| Some(id) == file_id(OWN_EXECUTABLE))
 }
 
+/// Where /proc/PID/exe then leads.
+pub const IN_MEMORY: &str = "/memfd:pivotdown (deleted)";
+
 /// Executes a copy of this program in a memfd. The file would keep its file system busy. If an
 /// upgrade has unlinked it, the kernel would refuse a read-only remount too.
 pub fn run_from_memory(arguments: &[OsString]) {
     let own = OWN_EXECUTABLE;
-    if fs::read_link(own).is_ok_and(|path| path.as_os_str().as_bytes().starts_with(b"/memfd:")) {
+    if fs::read_link(own).is_ok_and(|path| path == Path::new(IN_MEMORY)) {
         return;
     }
     let copy = || -> io::Result<File> {

@@ -4,13 +4,10 @@
 //! in `storage/plan/quiesce.rs` and the ioctls are in `teardown/operations/volume_keys.rs`. The
 //! kernel keyring, with its cached passphrases and linked keys, is emptied here.
 
-use super::cutoff::cut_off;
 use super::kept_keys;
 use crate::fs::sysfs::try_set;
-use crate::storage::Goal;
 use crate::sys::clock::wait_until;
 use crate::sys::keyctl;
-use crate::teardown::{Kernel, Teardown};
 use crate::text;
 use crate::tolerate::Tolerate;
 use nix::errno::Errno;
@@ -20,25 +17,16 @@ use std::time::Duration;
 
 const MAX_NAMED_KEYS: usize = 4;
 
-/// Unless everything `is_released`, leaves the rest clean on its disks and wipes its volume keys.
-/// Then empties the kernel keyring. Returns a sentence for each other key that stays.
-pub fn quiesce_and_wipe(
-    teardown: &mut Teardown<Kernel>,
-    is_released: bool,
-    heartbeat: &dyn Fn(),
-) -> Vec<String> {
-    if !is_released {
-        // Past the cutoff each step still gets a moment, so the last ones wipe the keys in time.
-        cut_off(teardown, |deadline| deadline.left() / 2);
-        teardown.reach(Goal::Quiesce);
-    }
+/// Empties the kernel keyring. Unless everything `is_released`, returns a sentence for each key of
+/// fscrypt, dm-integrity or ZFS that stays.
+pub fn wipe(is_released: bool, time: Duration, heartbeat: &dyn Fn()) -> Vec<String> {
     // Before the keyring is emptied, which hides them.
     let has_fscrypt_keys = !is_released && kept_keys::has_fscrypt_keys();
     let kept = wipe_keyring();
     if !kept.is_empty() {
         log::info!("cannot destroy in the kernel keyring: {}", text::list(&kept, MAX_NAMED_KEYS));
     }
-    if is_released { Vec::new() } else { kept_keys::find(has_fscrypt_keys, heartbeat) }
+    if is_released { Vec::new() } else { kept_keys::find(has_fscrypt_keys, time, heartbeat) }
 }
 
 /// Returns the names of the secrets that can be seen but not destroyed.

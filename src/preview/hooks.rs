@@ -8,6 +8,7 @@ use crate::shutdown_root::{Request, Source};
 use crate::sys::isolate::call_silently;
 use crate::text::show;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 const HOST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -16,6 +17,9 @@ const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Hooks {
     /// The phase and the name of each that would run, in order.
     pub running: Vec<(String, String)>,
+    /// Those that modules state, by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub own_timeouts: BTreeMap<String, Duration>,
     /// Each a sentence.
     pub refusals: Vec<String>,
     /// Why each module in /etc that is neither refused nor masked will not run.
@@ -54,7 +58,7 @@ impl Hooks {
         let mut hooks = Self::default();
         for hook in listing::list(&Tree::host(), request.root(), in_image) {
             let is_local = hook.is_local_module();
-            let Listed { phase, name, obstacle, .. } = hook;
+            let Listed { phase, name, obstacle, timeout, .. } = hook;
             match (obstacle, phase) {
                 (Some(Obstacle::Skipped(reason)), _) if is_local => {
                     hooks.idle_local_modules.push(format!("{name} will not run: {reason}"));
@@ -65,6 +69,7 @@ impl Hooks {
                     hooks.refusals.extend((!hooks.refusals.contains(&refusal)).then_some(refusal));
                 }
                 (None, Some(phase)) if phase != Phase::Shell => {
+                    hooks.own_timeouts.extend(timeout.map(|it| (name.clone(), it)));
                     hooks.running.push((phase.name().into(), name));
                 }
                 _ => {}

@@ -7,22 +7,30 @@ use super::store::Store;
 use super::timeline::{Span, StopResult, Timeline};
 use super::{STORE_TIMEOUT, journal, now};
 use crate::fs::paths::{REPORT_DIRECTORY, REPORT_SETTINGS};
+use crate::fs::run_file::RunFile;
 use crate::fs::sysfs::{boot_id, text_attribute};
-use crate::fs::{atomic, create_private_directory, lock};
+use crate::fs::{create_private_directory, lock};
 use crate::options::Options;
 use crate::sys::clock::since_boot;
 use crate::sys::isolate;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
 const TIMELINE_UNIT: &str = "pivotdown-timeline.service";
 
+const FILE: RunFile<BootSettings> = RunFile::new(REPORT_SETTINGS, 0o600);
+
 #[derive(Serialize, Deserialize)]
 pub struct BootSettings {
+    /// [`RunFile`] writes it.
+    #[serde(skip_serializing)]
     pub boot: String,
+    /// When the restore began, which is when the shutdown did.
+    #[serde(default)]
+    pub restore_started: Option<u64>,
     pub key: Key,
     #[serde(rename = "place")]
     pub store: Result<Store, String>,
@@ -30,10 +38,14 @@ pub struct BootSettings {
 
 impl BootSettings {
     pub fn read() -> Option<Self> {
-        let settings: Self = serde_json::from_slice(&fs::read(REPORT_SETTINGS).ok()?).ok()?;
-        // If /run is no tmpfs, the file may be that of an earlier boot.
-        (settings.boot == this_boot().ok()?).then_some(settings)
+        FILE.read()
     }
+}
+
+/// Since the boot. `None` after a forced reboot by another command than ours.
+pub fn shutdown_began() -> Option<Duration> {
+    let requested = recorded_request().map(|request| request.started);
+    requested.or_else(|| BootSettings::read()?.restore_started).map(Duration::from_millis)
 }
 
 /// The kernel's random name for this boot.
@@ -89,10 +101,13 @@ fn write(options: &Options, progress: Progress, restore: Option<Span>) -> Result
     let is_first = earlier.is_none();
     let settings = BootSettings {
         boot: this_boot()?,
+        restore_started: (restore.map(|restore| restore.started)).or_else(|| {
+            earlier.as_ref()?.restore_started.filter(|_| progress != Progress::Running)
+        }),
         key: earlier.map_or_else(Key::random, |earlier| Ok(earlier.key))?,
         store: Store::choose(&options.report).map_err(|error| format!("{error:#}")),
     };
-    atomic::write(REPORT_SETTINGS.as_ref(), &serde_json::to_vec(&settings)?, 0o600)?;
+    FILE.write(&settings)?;
     open_entry(&History::under(Path::new("/")), &settings, progress, restore)?;
     if let (true, Ok(Store::Directory(partition))) = (is_first, &settings.store) {
         partition.load_drivers();

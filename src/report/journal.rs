@@ -20,8 +20,13 @@ const REBOOT_KEY: &str = "9fa9d2c012134ec385451ffe316f97d0";
 
 /// No service is ordered before its stop, so that marks the start of every shutdown.
 const OUR_UNIT: &str = "pivotdown.service";
-/// How long before that a request may be: logind waits for inhibitors, by default for 5 s.
+/// How long before that the init may have been asked, if it is busy.
 const MAX_LEAD_MS: u64 = 10_000;
+/// How long before that logind may have been, if it then waited for inhibitors.
+const MAX_DELAY_MS: u64 = 3_600_000;
+/// What logind says when it accepts a key press, and when it ends a `shutdown -k`.
+const KEY_ACTIONS: [&str; 3] = ["Powering off...", "Rebooting...", "Halting..."];
+const DRY_RUN: &str = "Running in dry run";
 /// Stop jobs that follow each other this closely belong to one transaction.
 const MAX_GAP_MS: u64 = 1500;
 const MAX_ENTRIES: usize = 50_000;
@@ -78,6 +83,30 @@ fn parse(line: &[u8]) -> Option<Entry> {
     })
 }
 
+/// The steps of one request, from its last back. Only those count: logind also logs key presses that
+/// it ignores, and warnings of shutdowns that are then cancelled.
+#[derive(Clone, Copy, PartialEq)]
+enum Sought {
+    /// logind's "System is powering down", or systemd's own line about a client.
+    OrderToInit,
+    /// That client may have been logind.
+    LogindsOrder,
+    /// logind's line from before it waited for inhibitors.
+    Acceptance,
+    Requester,
+    Nothing,
+}
+
+impl Sought {
+    fn max_lead(self) -> u64 {
+        match self {
+            Self::OrderToInit => MAX_LEAD_MS,
+            Self::Acceptance => MAX_DELAY_MS,
+            Self::LogindsOrder | Self::Requester | Self::Nothing => MAX_GAP_MS,
+        }
+    }
+}
+
 /// Takes entries from the newest back, and returns those from the request on, oldest first.
 fn of_shutdown(newest_first: impl Iterator<Item = Entry>) -> Option<Vec<Entry>> {
     let mut newest_first = newest_first.take(MAX_ENTRIES);
@@ -92,17 +121,40 @@ fn of_shutdown(newest_first: impl Iterator<Item = Entry>) -> Option<Vec<Entry>> 
             _ => {}
         }
     };
-    let mut has_request = false;
+    let mut sought = Sought::OrderToInit;
     for entry in newest_first {
-        if entry.at + MAX_LEAD_MS < started {
-            break;
-        }
-        let is_request = entry.id == SHUTDOWN || requester(&entry).is_some();
         let is_stop_job = [UNIT_STOPPING, UNIT_STOPPED].contains(&&*entry.id);
-        if is_request || (is_stop_job && !has_request && entry.at + MAX_GAP_MS >= started) {
-            (started, has_request) = (started.min(entry.at), has_request || is_request);
+        let is_within = |lead: u64| entry.at.saturating_add(lead) >= started;
+        let is_ours = entry.unit == OUR_UNIT || entry.message.starts_with(DRY_RUN);
+        let is_due_now = entry.id == SHUTDOWN_SCHEDULED && entry.message.contains(" now!");
+        let next = match sought {
+            _ if is_ours || !is_within(sought.max_lead()) => break,
+            Sought::OrderToInit if entry.id == SHUTDOWN => Some(Sought::Acceptance),
+            Sought::OrderToInit if client(&entry).is_some() => Some(Sought::LogindsOrder),
+            Sought::OrderToInit if is_stop_job && is_within(MAX_GAP_MS) => Some(sought),
+            Sought::LogindsOrder if entry.id == SHUTDOWN => Some(Sought::Acceptance),
+            Sought::Acceptance
+                if entry.id == SHUTDOWN || (entry.id == SHUTDOWN_SCHEDULED && !is_due_now) =>
+            {
+                break;
+            }
+            Sought::Acceptance if is_due_now || KEY_ACTIONS.contains(&&*entry.message) => {
+                Some(Sought::Requester)
+            }
+            Sought::Acceptance | Sought::Requester
+                if requester(&entry).is_some() && is_within(MAX_GAP_MS) =>
+            {
+                Some(Sought::Nothing)
+            }
+            _ => None,
+        };
+        if let Some(next) = next {
+            (started, sought) = (started.min(entry.at), next);
         }
         entries.push(entry);
+        if sought == Sought::Nothing {
+            break;
+        }
     }
     entries.retain(|entry| entry.at >= started);
     entries.reverse();
@@ -121,6 +173,10 @@ fn requester(entry: &Entry) -> Option<String> {
         }
         _ => {}
     }
+    client(entry)
+}
+
+fn client(entry: &Entry) -> Option<String> {
     let (what, who) = entry.message.split_once(" requested from client ")?;
     let is_shutdown = ["halt", "poweroff", "reboot", "kexec"].contains(&&*what.to_lowercase());
     is_shutdown.then(|| who.trim_end_matches('.').to_owned())
@@ -205,6 +261,29 @@ mod tests {
             (OUR_UNIT, 500, StopResult::Stopped),
         ];
         assert_eq!(Vec::from_iter(units), expected);
+    }
+
+    #[test]
+    fn only_the_lines_of_the_request_that_was_carried_out_count() {
+        let line =
+            |at, id: &str, text| Entry { id: id.into(), operator: "root".into(), ..says(at, text) };
+        let warning = |at| line(at, SHUTDOWN_SCHEDULED, "The system will power off at 12:00!");
+        let now = |at| line(at, SHUTDOWN_SCHEDULED, "The system will power off now!");
+        let key = |at| line(at, POWER_KEY, "Power key pressed short.");
+        let started = |before: &[Entry]| {
+            let end = [
+                line(90_000, SHUTDOWN, "System is powering down."),
+                job(90_300, UNIT_STOPPING, OUR_UNIT),
+            ];
+            read(&[before, &end].concat()).unwrap().0.started
+        };
+        assert_eq!(started(&[warning(74_000), warning(80_000), warning(86_000)]), 90_000);
+        assert_eq!(started(&[key(74_000), key(80_000), key(86_000)]), 90_000);
+        assert_eq!(started(&[now(85_000), says(85_001, DRY_RUN)]), 90_000);
+        assert_eq!(started(&[key(86_000), now(89_900)]), 89_900);
+        // An inhibitor has delayed these by 30 s.
+        assert_eq!(started(&[warning(55_000), now(60_000), key(70_000)]), 60_000);
+        assert_eq!(started(&[key(55_000), key(59_990), says(60_000, KEY_ACTIONS[0])]), 59_990);
     }
 
     #[test]

@@ -17,7 +17,9 @@ mod store;
 mod stored;
 pub mod timeline;
 
-pub use boot_settings::{record_progress, record_restore, record_services, this_boot};
+pub use boot_settings::{
+    record_progress, record_restore, record_services, shutdown_began, this_boot,
+};
 pub use collect::collect;
 pub use data::{DataState, HookResult, HookRun, KernelWait, Keys, Leftover, Report, Timing, Wipe};
 pub use history::{History, MAX_SHUTDOWNS, Progress, Reason, State};
@@ -26,7 +28,6 @@ pub use request::{record_request, recorded_request, withdraw_request};
 pub use store::Store;
 pub use stored::{StoredReport, Verdict};
 
-use crate::budget;
 use crate::options::{Options, ReportStore};
 use crate::sys::isolate;
 use anyhow::{Result, ensure};
@@ -37,13 +38,15 @@ use std::time::Duration;
 const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Leaves `report` for the next boot, after the teardown. Calls `heartbeat` at least once a second.
-pub fn save(report: &Report, options: &Options, heartbeat: &dyn Fn()) {
-    let Some(BootSettings { boot, key, store: Ok(store) }) = BootSettings::read() else { return };
+pub fn save(report: &Report, options: &Options, time: Duration, heartbeat: &dyn Fn()) {
+    let Some(BootSettings { boot, key, store: Ok(store), .. }) = BootSettings::read() else {
+        return;
+    };
     if options.report == ReportStore::Off {
         return;
     }
     let timeout = options.operation_timeout.map_or(STORE_TIMEOUT, |it| it.min(STORE_TIMEOUT));
-    let saved = isolate::try_call(budget::limit(timeout, 2), heartbeat, || {
+    let saved = isolate::try_call(timeout.min(time), heartbeat, || {
         let mut at_risk = report.left.iter().filter(|left| left.data == DataState::AtRisk);
         ensure!(!at_risk.any(|left| store.is_on(&left.resource.name)), "its disk is stuck");
         store.write(&encrypted::encrypt_to_fit(report, &boot, &key, store.max_bytes())?)

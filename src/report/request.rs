@@ -2,36 +2,32 @@
 
 use super::data::Request;
 use super::now;
+use crate::fs::create_private_directory;
 use crate::fs::paths::{REPORT_DIRECTORY, REQUEST};
-use crate::fs::sysfs::{boot_id, text_attribute};
-use crate::fs::{atomic, create_private_directory, remove_if_present};
+use crate::fs::run_file::RunFile;
+use crate::fs::sysfs::text_attribute;
 use crate::storage::probe::processes::Status;
 use crate::sys::clock::since_boot;
 use crate::text::show;
 use crate::tolerate::Tolerate;
-use anyhow::Result;
 use nix::unistd::{getppid, ttyname};
-use std::fs;
+
+const FILE: RunFile<Request> = RunFile::new(REQUEST, 0o600);
 
 /// Only root can record one.
 pub fn record_request() {
     let started = since_boot().as_millis() as u64;
     let request = Request { started, time: now(), by: Some(describe_caller()) };
-    let write = || -> Result<()> {
-        create_private_directory(REPORT_DIRECTORY.as_ref())?;
-        Ok(atomic::write(REQUEST.as_ref(), &serde_json::to_vec(&(boot_id(), request))?, 0o600)?)
-    };
-    write().tolerate("record the request");
+    let directory = create_private_directory(REPORT_DIRECTORY.as_ref());
+    directory.and_then(|()| FILE.write(&request)).tolerate("record the request");
 }
 
 pub fn withdraw_request() {
-    remove_if_present(REQUEST).tolerate("withdraw the request");
+    FILE.remove();
 }
 
 pub fn recorded_request() -> Option<Request> {
-    let (boot, request): (Option<String>, _) =
-        serde_json::from_slice(&fs::read(REQUEST).ok()?).ok()?;
-    (boot == boot_id()).then_some(request)
+    FILE.read()
 }
 
 /// `shutdown, run by sudo for user 1000 on /dev/pts/0`

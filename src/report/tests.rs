@@ -190,6 +190,7 @@ fn the_history_keeps_twenty_boots_in_order_and_closes_each_once() {
     let history = History::under(root.path());
     let key = Key::random().unwrap();
     let settings = |boot: u32| BootSettings {
+        restore_started: None,
         boot: boot.to_string(),
         key: key.clone(),
         store: Err("off".into()),

@@ -44,7 +44,7 @@ pub fn wait_and_request(
         init::deadline::ensure_possible()?;
         // Nothing is read from a disk, and nobody is warned: the root may be gone already.
         if flags.deadline <= Some(MAX_EMERGENCY) && shutdown.seconds_left() == 0 {
-            return request(shutdown, flags, || Ok(()));
+            return request(shutdown, flags, || connect_to_init(flags)?.request(shutdown.kind));
         }
     }
     // `-k` leaves no record, so in the background `--cancel` could not end it.
@@ -130,15 +130,15 @@ fn request(
     // A second request may be refused because the first is under way, and that keeps its deadline.
     if requested.is_err() && is_first {
         report::withdraw_request();
-        budget::Deadline::withdraw();
+        budget::record::withdraw();
     }
     requested
 }
 
 /// Returns whether no other request is under way.
 fn record_if_first() -> bool {
-    let _lock = budget::lock_requests();
-    let is_first = report::recorded_request().is_none() && budget::Deadline::current().is_none();
+    let _lock = budget::record::lock_requests();
+    let is_first = report::recorded_request().is_none() && budget::record::current().is_none();
     if is_first {
         report::record_request();
     }

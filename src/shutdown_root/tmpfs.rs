@@ -4,11 +4,12 @@
 //! files and a live system's images too, and no part of it is a submount for a pivot to lose.
 
 use crate::fs::mount::{self, MountFlags};
+use crate::fs::tmpfs::{self, limits, limits_for, mount_flags};
 use crate::text::show;
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result};
 use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
-use nix::sys::statvfs::{FsFlags, Statvfs, statvfs};
+use nix::sys::statvfs::{FsFlags, statvfs};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, lchown, symlink};
@@ -18,7 +19,6 @@ const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
 
 /// What stays free when a file system that had to grow is shrunk again.
 const SPARE_BYTES: u64 = 4 << 20;
-const BYTES_PER_INODE: u64 = 1 << 10;
 
 pub struct Tmpfs {
     root: PathBuf,
@@ -57,9 +57,7 @@ impl Tmpfs {
     }
 
     fn resize(&self, least: (u64, u64), needed: (u64, u64)) -> Result<()> {
-        let point = mount_point(&self.root)?;
-        let options = format!("size={},nr_inodes={}", least.0.max(needed.0), least.1.max(needed.1));
-        Ok(mount::remount(&point, mount_flags(&statvfs(&point)?), &options)?)
+        Ok(tmpfs::resize(&mount_point(&self.root)?, least, needed)?)
     }
 }
 
@@ -87,32 +85,6 @@ fn mount_point(directory: &Path) -> Result<PathBuf> {
     let directory = directory.canonicalize()?;
     let points = crate::storage::mountinfo::read()?.into_iter().map(|mount| mount.point);
     points.filter(|point| directory.starts_with(point)).max().context("it is on no mount")
-}
-
-#[allow(clippy::unnecessary_cast, reason = "the types are narrower on 32-bit machines")]
-fn limits(status: &Statvfs) -> (u64, u64) {
-    (status.blocks() as u64 * status.fragment_size() as u64, status.files() as u64)
-}
-
-/// The limits at which `bytes` more would fit. 0 is no limit, and stays so.
-#[allow(clippy::unnecessary_cast, reason = "the types are narrower on 32-bit machines")]
-fn limits_for(status: &Statvfs, bytes: u64) -> (u64, u64) {
-    let (size, inodes) = limits(status);
-    let raise = |limit, free, wanted| if limit == 0 { 0 } else { limit - free + wanted };
-    (
-        raise(size, status.blocks_free() as u64 * status.fragment_size() as u64, bytes),
-        raise(inodes, status.files_free() as u64, bytes / BYTES_PER_INODE),
-    )
-}
-
-/// A remount clears the flags that it does not repeat.
-fn mount_flags(status: &Statvfs) -> MountFlags {
-    let pairs = [
-        (FsFlags::ST_NOSUID, MountFlags::NOSUID),
-        (FsFlags::ST_NODEV, MountFlags::NODEV),
-        (FsFlags::ST_NOEXEC, MountFlags::NOEXEC),
-    ];
-    pairs.into_iter().filter(|(set, _)| status.flags().contains(*set)).map(|pair| pair.1).collect()
 }
 
 /// For a `/run` that is on the very disk that is to be released.

@@ -44,8 +44,11 @@ extern "C" fn on_fault(signal: c_int, info: *mut siginfo_t, _: *mut c_void) {
         // Another process sent it. Nothing is broken, so the teardown goes on.
         return;
     }
-    // SAFETY: plain system calls, on no memory of ours.
+    const WARNING: &[u8] = b"<26>pivotdown: PID 1 has crashed; volume keys may still be in RAM\n";
+    // SAFETY: plain system calls, on no memory but constants.
     unsafe {
+        let kmsg = libc::open(c"/dev/kmsg".as_ptr(), libc::O_WRONLY);
+        libc::write(kmsg, WARNING.as_ptr().cast(), WARNING.len());
         if libc::fork() == 0 {
             libc::sync();
             exit(0);

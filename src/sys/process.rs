@@ -96,6 +96,20 @@ pub fn swapoff(path: &Path) -> nix::Result<()> {
     Errno::result(path.with_nix_path(|path| unsafe { libc::swapoff(path.as_ptr()) })?).map(drop)
 }
 
+/// SIGRTMIN + `offset`. That is 34 in glibc, against which systemd is built, and 35 in musl.
+pub fn send_realtime_signal_to_pid_1(offset: i32) -> nix::Result<()> {
+    // SAFETY: the call takes no pointer.
+    Errno::result(unsafe { libc::kill(1, 34 + offset) }).map(drop)
+}
+
+/// Whether neither a missing capability nor a seccomp filter forbids reboot(2). The kernel checks
+/// both before it refuses the wrong magic number. A filter may kill the caller.
+pub fn may_reboot() -> bool {
+    // SAFETY: the call takes no pointer, and does nothing without its magic numbers.
+    unsafe { libc::syscall(libc::SYS_reboot, 0, 0, 0, 0) };
+    Errno::last() == Errno::EINVAL
+}
+
 /// Reboots with a word for the firmware. Returns only if that fails.
 pub fn reboot_with(parameter: &CStr) -> Errno {
     // SAFETY: the string ends in NUL and outlives the call.

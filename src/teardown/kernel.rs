@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 pub struct Kernel<'a> {
     /// Processes to leave alone, besides those that ask for it.
     pub spared: Vec<i32>,
-    heartbeat: &'a dyn Fn(),
+    heartbeat: Box<dyn Fn() + 'a>,
     origin: Instant,
     workers: Workers,
     dm_tables: DmTables,
@@ -23,7 +23,7 @@ pub struct Kernel<'a> {
 }
 
 impl<'a> Kernel<'a> {
-    pub fn new(heartbeat: &'a dyn Fn()) -> Self {
+    pub fn new(heartbeat: Box<dyn Fn() + 'a>) -> Self {
         Self {
             spared: Vec::new(),
             heartbeat,
@@ -42,15 +42,15 @@ impl Machine for Kernel<'_> {
 
     fn snapshot(&mut self, with_processes: bool) -> io::Result<Snapshot> {
         let mut snapshot = probe::storage()?;
-        self.dm_tables.fill_in(&mut snapshot, self.heartbeat);
-        self.loop_files.fill_in(&mut snapshot, self.heartbeat);
+        self.dm_tables.fill_in(&mut snapshot, &*self.heartbeat);
+        self.loop_files.fill_in(&mut snapshot, &*self.heartbeat);
         // A process may own a suspension, and a FUSE sync shows its progress only in its daemon.
         let processes_matter = || {
             snapshot.devices.iter().any(Device::is_suspended)
                 || snapshot.mounts.iter().any(|mount| Backing::of(mount) == Backing::Fuse)
         };
         if with_processes || processes_matter() {
-            snapshot.processes = processes::inspect_all(&snapshot, self.heartbeat).into();
+            snapshot.processes = processes::inspect_all(&snapshot, &*self.heartbeat).into();
         }
         for process in &mut snapshot.processes {
             process.spared |= self.spared.contains(&process.pid);

@@ -14,7 +14,7 @@ mod diagnosis;
 mod jobs;
 mod kernel;
 mod leftovers;
-mod machine;
+pub mod machine;
 mod notices;
 mod operations;
 mod order;
@@ -25,12 +25,13 @@ mod queue;
 mod remedies;
 mod retries;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod worker_message;
 mod workers;
 mod written;
 
 pub use kernel::Kernel;
+pub use machine::Machine;
 pub use order::Order;
 
 use crate::gate::{self, Gate, Limit, Permit, Reason};
@@ -42,7 +43,7 @@ use crate::storage::{
 use clocks::{Clocks, Due, Expiry, TICK};
 use jobs::{Job, Jobs};
 use leftovers::Leftovers;
-use machine::{Event, Failure, JobId, Machine};
+use machine::{Event, Failure, JobId};
 use outcomes::{Losses, Outcomes};
 use retries::{Obstacles, Retries};
 use serde::{Deserialize, Serialize};
@@ -77,6 +78,8 @@ pub struct Teardown<M> {
     /// The last plan, while nothing has been done since its snapshot.
     unused_plan: Option<Rc<Plan>>,
     last_poll: Duration,
+    /// When the deadline has processes signalled, though the first sync goes on.
+    first_sync_until: Duration,
 }
 
 /// A job that has finished or timed out.
@@ -99,6 +102,7 @@ impl<M: Machine> Teardown<M> {
             latest_plan: None,
             unused_plan: None,
             last_poll: now,
+            first_sync_until: Duration::MAX,
         }
     }
 
@@ -112,6 +116,14 @@ impl<M: Machine> Teardown<M> {
         const MAX_TIME_TO_FORCE: Duration = Duration::from_secs(10);
         self.clocks.cutoff = Some(self.machine.now() + rest);
         self.clocks.gate.time_to_force = MAX_TIME_TO_FORCE.min(rest * 2 / 3);
+    }
+
+    pub fn limit_first_sync(&mut self, time: Duration) {
+        self.first_sync_until = self.machine.now().saturating_add(time);
+    }
+
+    fn is_past_first_sync(&self) -> Option<Permit> {
+        gate::at_deadline(self.first_sync_until.saturating_sub(self.machine.now()))
     }
 
     fn is_past_cutoff(&self) -> bool {
@@ -145,7 +157,7 @@ impl<M: Machine> Teardown<M> {
     pub fn finish_sync(&mut self) -> Permit {
         self.begin();
         let mut may_be_served = true;
-        while !self.jobs.is_empty() && !self.is_past_cutoff() {
+        while !self.jobs.is_empty() && self.is_past_first_sync().is_none() {
             let Some(plan) = self.plan(Goal::Sync, true) else { break };
             may_be_served = (plan.graph.snapshot.processes.iter())
                 .any(|process| !process.spared && Process::may_serve_unseen(process));
@@ -167,16 +179,15 @@ impl<M: Machine> Teardown<M> {
             let waited_for = self.jobs.iter().filter(|&(id, job)| {
                 !job.is_remedy() && (may_be_served || self.clocks.is_writing(id, now))
             });
-            if let Some(permit) =
-                gate::after(waited_for.map(|(id, job)| self.clocks.may_signal(id, job)))
-            {
+            let permit = gate::after(waited_for.map(|(id, job)| self.clocks.may_signal(id, job)));
+            if let Some(permit) = permit.or_else(|| self.is_past_first_sync()) {
                 return permit;
             }
             self.poll(TICK);
         }
     }
 
-    /// For after processes have been killed, which may have written where only sync(2) reaches.
+    /// For when a process or a hook may have written where only sync(2) reaches.
     pub fn repeat_sync_all(&mut self) {
         self.clocks.forget_what_is_written(self.machine.now());
         self.retries.repeat_sync_all();
@@ -358,7 +369,7 @@ impl<M: Machine> Teardown<M> {
         self.machine.begin_round(&round);
         let mut order = Order::new(&plan.steps);
         let mut last_end = self.machine.now();
-        let mut has_started_any = false;
+        let (mut has_started_any, mut has_polled) = (false, false);
         loop {
             while let Some(id) = order.next() {
                 let step = &plan.steps[id];
@@ -374,10 +385,12 @@ impl<M: Machine> Teardown<M> {
                     has_started_any = true;
                 }
             }
-            let has_stalled = goal <= Goal::Everything && self.machine.now() >= last_end + STALL;
+            let has_stalled = (goal <= Goal::Everything && self.machine.now() >= last_end + STALL)
+                || (goal == Goal::Sync && has_polled && self.is_past_first_sync().is_some());
             if has_stalled || self.jobs.of_round(&round).all(|job| job.timed_out.is_some()) {
                 break;
             }
+            has_polled = true;
             for Ended { job, has_succeeded } in self.poll(TICK) {
                 if let Some(step) = round.step(job) {
                     order.end(step, has_succeeded);

@@ -15,6 +15,7 @@ mod callers;
 mod command;
 mod deadline;
 mod end_to_end;
+mod ending;
 mod engine;
 mod floors;
 mod hooks;

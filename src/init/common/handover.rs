@@ -9,7 +9,7 @@ use crate::fs::mount::{self, MountFlags, UnmountFlags};
 use crate::fs::paths::{
     ENGINE_AS_INIT, ENGINE_AS_SERVICE, OWN_EXECUTABLE, RUNTIME_DIRECTORY, VERB,
 };
-use crate::fs::{file_id, remove_if_present, selinux};
+use crate::fs::{file_id, remove_if_present, run_file, selinux};
 use crate::storage::probe::processes;
 use crate::sys::clock::wait_until;
 use crate::text::show;
@@ -80,7 +80,8 @@ pub fn bind_engine_over(path: &Path) -> Result<()> {
             .iter()
             .try_for_each(|it| remove_if_present(it).map(drop))?;
         symlink(fs::read_link(OWN_EXECUTABLE)?, ENGINE_AS_SERVICE)?;
-        fs::copy(OWN_EXECUTABLE, ENGINE_AS_INIT)?;
+        let size = fs::metadata(OWN_EXECUTABLE)?.len() as usize;
+        run_file::with_room(size, || fs::copy(OWN_EXECUTABLE, ENGINE_AS_INIT))?;
         selinux::copy_label(path, Path::new(ENGINE_AS_INIT))
     };
     prepare().context("cannot copy the engine")?;
@@ -103,9 +104,7 @@ pub fn write_verb(action: Action) -> Result<()> {
 }
 
 pub fn write_runtime_file(path: &str, content: &[u8]) -> Result<()> {
-    fs::create_dir_all(RUNTIME_DIRECTORY)
-        .and_then(|()| fs::write(path, content))
-        .with_context(|| format!("cannot write {path}"))
+    run_file::write(path, content, 0o644)
 }
 
 pub fn require_root(init: &str, action: Action) -> Result<()> {

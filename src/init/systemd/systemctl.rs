@@ -5,6 +5,7 @@ use anyhow::Result;
 
 pub const RESTORE: &str = "pivotdown.service";
 pub const ENGINE: &str = "pivotdown-engine.service";
+pub const EMERGENCY: &str = "pivotdown-emergency.service";
 pub const GUARD: &str = "pivotdown-guard.service";
 pub const COLLECT: &str = "pivotdown-collect.service";
 pub const TIMELINE: &str = "pivotdown-timeline.service";

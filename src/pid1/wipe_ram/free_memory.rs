@@ -3,7 +3,6 @@
 //! One worker on each processor takes a fixed share in huge pages, and holds it. Then a last one
 //! takes the rest, down to the watermarks: see [`take_the_rest`].
 
-use crate::budget::Deadline;
 use crate::fs::sysfs::{meminfo, text_attribute, try_set};
 use crate::sys::clock::wait_until;
 use crate::sys::isolate::is_readable;
@@ -55,7 +54,7 @@ struct Workers<'a> {
 }
 
 /// Returns how many bytes were cleared, and why that is not all.
-pub fn clear(heartbeat: &dyn Fn()) -> (u64, Option<&'static str>) {
+pub fn clear(end: Option<Instant>, heartbeat: &dyn Fn()) -> (u64, Option<&'static str>) {
     let Ok((reader, writer)) = pipe2(OFlag::O_CLOEXEC) else { return (0, Some(NO_WORKER)) };
     // With `defrag=never`, a fault that finds no huge page takes a small one at once.
     try_set("/sys/kernel/mm/transparent_hugepage/enabled", "madvise");
@@ -81,7 +80,7 @@ pub fn clear(heartbeat: &dyn Fn()) -> (u64, Option<&'static str>) {
         cleared: 0,
         expected: meminfo("MemFree").unwrap_or_default(),
         last_notice: Instant::now(),
-        end: Deadline::current().map(|deadline| Instant::now() + deadline.left() * 2 / 3),
+        end,
         heartbeat,
     };
     log::debug!("{} MiB are free", workers.expected / MIB);

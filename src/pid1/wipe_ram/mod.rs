@@ -7,47 +7,39 @@ mod files;
 mod free_memory;
 
 use super::kill;
-use crate::budget;
 use crate::fs::init_on_free;
 use crate::fs::sysfs::{meminfo, names_in, try_set};
 use crate::gate;
-use crate::hooks::{self, Condition, Phase};
+use crate::hooks::{Condition, Hook};
 use crate::options::Options;
 use crate::report::{Report, Wipe};
 use crate::storage::probe::{self, processes};
 use crate::sys::{isolate, xen};
 use std::collections::HashSet;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// For each part that can hang on storage that was left.
 const PART_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What the wipe must know from before the teardown.
-pub struct WipeScope {
-    /// The processes that have outlived the init's final kill. Those that a hook starts are not among them.
-    survivors: HashSet<i32>,
-    has_pivoted: bool,
-}
-
-impl WipeScope {
-    /// `None` if the wipe is off.
-    pub fn new(options: &Options, has_pivoted: bool) -> Option<Self> {
-        let survivors = || processes::list().iter().map(|status| status.pid).collect();
-        options.wipe.then(|| Self { survivors: survivors(), has_pivoted })
-    }
-}
-
-pub fn wipe(report: &mut Report, scope: WipeScope, options: &Options, heartbeat: &dyn Fn()) {
-    // Without a pivot `/` may have lost its key, and no hook runs.
-    let last_hooks =
-        if scope.has_pivoted { hooks::find(Path::new("/"), Phase::Last) } else { Vec::new() };
-    let conditions: Vec<_> = last_hooks.iter().flat_map(|hook| hook.conditions()).collect();
-    let has_storage = !report.left.is_empty() || !scope.has_pivoted;
-    kill_survivors(&scope.survivors, has_storage, &conditions, heartbeat);
+/// `survivors` are the processes that no hook has started. `last` is `None` without a pivot.
+pub fn wipe(
+    report: &mut Report,
+    survivors: &HashSet<i32>,
+    last: Option<&[Hook]>,
+    options: &Options,
+    time: Duration,
+    heartbeat: &dyn Fn(),
+) {
+    let end = Instant::now().checked_add(time);
+    // Most of the deadline's time is for the free memory.
+    let timeout = || end.map_or(PART_TIMEOUT, |end| PART_TIMEOUT.min((end - Instant::now()) / 4));
+    let last_hooks = last.unwrap_or_default();
+    let conditions: Vec<_> = last_hooks.iter().flat_map(Hook::conditions).collect();
+    let has_storage = !report.left.is_empty() || last.is_none();
+    kill_survivors(survivors, has_storage, &conditions, timeout(), heartbeat);
 
     let is_root_needed = !last_hooks.is_empty() || options.wants_shell() || xen::is_running();
-    let timeout = || budget::limit(PART_TIMEOUT, 4);
     let mut faults = Vec::new();
     let kept = files::Kept::new(is_root_needed, &conditions);
     let file_bytes = files::clear_all(&kept, &timeout, heartbeat, &mut faults);
@@ -56,7 +48,7 @@ pub fn wipe(report: &mut Report, scope: WipeScope, options: &Options, heartbeat:
         faults.push(format!("the caches were not all dropped: {error}"));
     }
     let free_memory = (!init_on_free::is_on()).then(|| {
-        let (bytes, fault) = free_memory::clear(heartbeat);
+        let (bytes, fault) = free_memory::clear(end, heartbeat);
         faults.extend(fault.map(String::from));
         bytes
     });
@@ -76,6 +68,7 @@ fn kill_survivors(
     survivors: &HashSet<i32>,
     has_storage: bool,
     conditions: &[&Condition],
+    time: Duration,
     heartbeat: &dyn Fn(),
 ) {
     let ancestors = processes::ancestors();
@@ -95,7 +88,7 @@ fn kill_survivors(
     }
     // Every file system is gone or takes no more writes, so they have nowhere left to save to.
     if let Some(permit) = gate::after([]) {
-        kill::kill_now(targets, permit, heartbeat);
+        kill::kill_now(targets, permit, time, heartbeat);
     }
 }
 

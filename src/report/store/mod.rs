@@ -7,12 +7,14 @@ pub(super) mod partition;
 mod private_mount;
 
 use crate::options::ReportStore;
+use crate::sys::ioctl;
 use crate::text::show;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use partition::{Partition, Partitions};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::fmt;
+use std::fs::File;
 use std::path::Path;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -62,7 +64,9 @@ impl Store {
     pub(super) fn write(&self, report: &[u8]) -> Result<()> {
         match self {
             Self::Efi => efi::write(report),
-            Self::Directory(partition) => partition.with_directory(|it| file::write(it, report)),
+            Self::Directory(partition) => {
+                partition.with_directory(|it| while_thawed(it, || file::write(it, report)))
+            }
         }
     }
 
@@ -72,6 +76,17 @@ impl Store {
             Self::Directory(partition) => StoreLocation::Directory(partition.directory.clone()),
         }
     }
+}
+
+/// The teardown freezes a file system that a writer keeps from becoming read-only.
+fn while_thawed(directory: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let directory = File::open(directory)?;
+    let was_frozen = ioctl::fithaw(&directory).is_ok();
+    let result = work();
+    if was_frozen {
+        ioctl::fifreeze(&directory).context("cannot freeze it again")?;
+    }
+    result
 }
 
 impl StoreLocation {

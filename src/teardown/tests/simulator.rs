@@ -93,6 +93,7 @@ pub struct Simulator {
     faulty: HashSet<DeviceNumber>,
     last_event: Duration,
     pub now: Duration,
+    pub oversleeps: bool,
     suspended: HashSet<DeviceNumber>,
     completed: HashMap<DeviceNumber, u64>,
     /// Each device, and those that its requests pass through.
@@ -126,6 +127,7 @@ impl Simulator {
             faulty: HashSet::new(),
             last_event: Duration::ZERO,
             now: Duration::ZERO,
+            oversleeps: true,
             suspended: HashSet::new(),
             completed: HashMap::new(),
             random,
@@ -139,6 +141,17 @@ impl Simulator {
     /// The dirty file systems whose disks all answer, or will in time.
     pub fn writable_data(&self) -> impl Iterator<Item = (&DeviceNumber, &Vec<DeviceNumber>)> {
         self.dirty.iter().filter(move |(_, devices)| !devices.iter().any(|it| self.is_dead(it)))
+    }
+
+    /// For when the teardown has gone. The calls that could end do so, and the others hang on unseen.
+    pub fn abandon_jobs(&mut self) {
+        let can_end = |it: &Running| it.end < Duration::MAX && !self.is_blocked(it);
+        let ending = self.running.iter().filter(|(_, it)| can_end(it)).map(|(&job, _)| job);
+        ending.collect::<Vec<_>>().into_iter().for_each(|job| self.finish(job));
+        // What they hold is busy, and the next teardown cannot know that without trying.
+        let hanging = std::mem::take(&mut self.running).into_values().filter_map(|it| it.releases);
+        self.faults.extend(hanging.map(|key| (key, Fault::Lies)));
+        self.events.clear();
     }
 
     fn is_dead(&self, device: &DeviceNumber) -> bool {
@@ -499,8 +512,11 @@ impl Machine for Simulator {
         if self.events.is_empty() {
             // A machine may oversleep. Long after anything has happened, that saves most of the ticks.
             let quiet = self.now - self.last_event;
-            let limit =
-                if limit.is_zero() { limit } else { limit.max((quiet / 16).min(MAX_SLEEP)) };
+            let limit = if limit.is_zero() || !self.oversleeps {
+                limit
+            } else {
+                limit.max((quiet / 16).min(MAX_SLEEP))
+            };
             let ends = unblocked(self).into_iter().map(|(_, end)| end);
             let ends = ends.chain(self.saving.values().copied());
             self.now = self.now.max(ends.fold(self.now + limit, Duration::min));

@@ -48,7 +48,7 @@ scenarios! {
 
     paths_return: Scenario { variables: "kind=multipath", ..OUTAGE_ENDS };
 
-    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, ..OUTAGE_ENDS };
+    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, options: SAVING.options, ..OUTAGE_ENDS };
 
     busy_nvme_target: Scenario { variables: "kind=nvme", ..BUSY_TARGET };
 

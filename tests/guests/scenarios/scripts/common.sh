@@ -251,6 +251,7 @@ write_data() {
 }
 
 # write_and_keep_open DIRECTORY: the same for NFS, which writes a file out when it is closed.
+# A second argument is a command to run between the open and the write.
 write_and_keep_open() {
     # shellcheck disable=SC2016
     daemon perl -e 'open(FILE, ">$ARGV[0]/precious"); system $ARGV[1]; syswrite FILE, join("\n", 1 .. 20000) . "\n";

@@ -14,17 +14,15 @@ build() {
 trouble() {
     saver saver /state 5
     write_data /
-    chmod 777 /dev/shm
     stuck=
     for user in 1000 0; do
         # shellcheck disable=SC2016
-        daemon setpriv --reuid $user perl -e 'open(FILE, "/net/library") or die; open(READY, ">/dev/shm/$<");
-            sleep 1 until -e "/run/go"; syscall(9, 0, 4096, 1, 2, fileno(FILE), 0)'
+        daemon perl -e 'open(FILE, "/net/library") or die; open(READY, ">/run/user$ARGV[0]"); $< = $> = $ARGV[0];
+            sleep 3; syscall(9, 0, 4096, 1, 2, fileno(FILE), 0)' $user
         stuck="$stuck $!"
-        await test -e /dev/shm/$user
+        await test -e /run/user$user
     done
     cut_network
-    : >/run/go
     for pid in $stuck; do await grep -q do_mmap "/proc/$pid/stack"; done
 }
 
