@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 const DEFAULT_GUESTS: &str = include_str!("../../tests/guests/default.txt");
 /// The systems that also run scenarios, each with its release of Debian.
-const RELEASES: [(&str, &str); 2] = [("forky", "14"), ("bullseye", "11")];
-const SCENARIOS_ON_RELEASES: [&str; 1] = ["guests scenarios::stuck::"];
+const RELEASES: [(&str, &str); 3] = [("forky", "14"), ("bookworm", "12"), ("bullseye", "11")];
+const SCENARIOS_ON_RELEASES: [&str; 2] = ["guests scenarios::stuck::", "guests scenarios::slow::"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Set {
@@ -94,7 +94,8 @@ impl Set {
                 }
             }
             Self::Systems => {
-                for name in names {
+                // The tests in `guests` boot Debian 12 themselves.
+                for name in names.iter().filter(|name| *name != "bookworm") {
                     chosen.extend(matching(&format!("systems {name}::"))?);
                 }
                 for (_, release) in

@@ -42,6 +42,8 @@ pub struct Facts {
     /// Files with options that are not read.
     pub near_misses: Vec<String>,
     pub dry_run: DryRun,
+    /// The minimal root would take the place of an image that fails.
+    pub falls_back: bool,
     /// The command that regenerates the initramfs, if one is installed.
     pub generator: Option<&'static str>,
     pub hooks: Hooks,
@@ -99,6 +101,7 @@ impl Facts {
             caller: Caller::current(),
             status: install::status().map_err(|error| format!("{error:#}")),
             decision,
+            falls_back: request.falls_back(&loaded.options),
             is_armed: stage_file::is_ours(request.root()),
             other_tools_stage: stage_file::other_tools(request.root()).map(show),
             near_misses: near_misses(&Tree::host()).into_iter().map(show).collect(),

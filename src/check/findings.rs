@@ -7,7 +7,7 @@ use super::remedies::{edit, quote, set_option};
 use super::{Finding, Level, Outlook};
 use crate::fs::paths::RUNTIME_CMDLINE_DIRECTORY;
 use crate::init::{Fault, Init};
-use crate::options::{DROP_IN_DIRECTORY, OnFailure, ReportStore};
+use crate::options::{DROP_IN_DIRECTORY, ReportStore};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -99,13 +99,13 @@ impl Findings<'_> {
         let facts = self.facts;
         let use_minimal_root = set_option("root", "minimal");
         let regenerate = facts.generator.unwrap_or(&use_minimal_root);
-        let (level, instead) = match facts.loaded.options.on_failure {
-            OnFailure::Stay => (Level::Failure, ""),
-            OnFailure::Minimal => (Level::Warning, INSTEAD),
-        };
+        let (level, instead) =
+            if facts.falls_back { (Level::Warning, INSTEAD) } else { (Level::Failure, "") };
         match &facts.dry_run {
             DryRun::NotNeeded => {}
-            DryRun::Minimal => self.ok("image", "none is used (rd.shutdown.root=minimal)"),
+            DryRun::Minimal => {
+                self.ok("image", "none is read: the minimal root serves (rd.shutdown.root)")
+            }
             DryRun::NoImage | DryRun::Fails(_) if !facts.caller.is_root => {
                 let text = "cannot be found or read without root";
                 self.add(Level::Failure, "image", text, "pivotdown check");

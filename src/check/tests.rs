@@ -4,7 +4,7 @@ use super::remedies::Caller;
 use super::*;
 use crate::init::{Fault, StopLimits, by_name};
 use crate::install::Status;
-use crate::options::{Loaded, OnFailure, Origin, Problem, Warning};
+use crate::options::{Loaded, Origin, Problem, Warning};
 use crate::preview::hooks::Hooks;
 use crate::shutdown_root::Decision;
 use std::time::Duration;
@@ -35,6 +35,7 @@ fn outlook(change: impl FnOnce(&mut Facts)) -> Outlook {
         loaded: Loaded::default(),
         near_misses: Vec::new(),
         dry_run: image(1 << 20),
+        falls_back: false,
         generator: Some("dracut --force"),
         hooks: Hooks::default(),
         copy_problems: Vec::new(),
@@ -81,8 +82,7 @@ fn a_fault_that_the_shutdown_gets_over_only_warns() {
     assert_eq!(faults(|it| it.report_store = Err("md".into())), "Warning report, pivots");
     assert_eq!(faults(|it| it.loaded.options.shell = Some(true)), "Warning shell, pivots");
     let falls_back = |it: &mut Facts| {
-        (it.dry_run, it.loaded.options.on_failure) =
-            (DryRun::Fails("cut".into()), OnFailure::Minimal);
+        (it.dry_run, it.falls_back) = (DryRun::Fails("cut".into()), true);
     };
     assert_eq!(faults(falls_back), "Warning image, pivots");
     let needs_nothing = |it: &mut Facts| {

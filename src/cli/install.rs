@@ -22,7 +22,7 @@ pub struct Arguments {
     #[arg(long)]
     engine: bool,
 
-    /// Also replace /sbin/shutdown; with =linux, its options mean what they do in systemd's
+    /// Also replace /sbin/shutdown. Its options mean what they do in systemd's, or with =bsd in BSD's
     #[arg(long, value_name = "DIALECT", require_equals = true, value_parser = dialect_parser())]
     shutdown_command: Option<Option<Dialect>>,
 

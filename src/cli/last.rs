@@ -86,7 +86,10 @@ fn list(shutdowns: &[PastShutdown], page: &mut Page) {
     }
     let row = |shutdown: &PastShutdown| {
         let stored = shutdown.report.as_ref();
-        let missing = shutdown.missing.as_ref().map(|it| format!("no report: {}", it.cause));
+        let missing = shutdown
+            .missing
+            .as_ref()
+            .map(|it| format!("no report: {}{}", it.cause, by_the_journal(shutdown)));
         [
             shutdown.number.to_string(),
             shutdown.booted.map_or("-".into(), local_time),
@@ -114,7 +117,21 @@ fn title(shutdown: &PastShutdown) -> String {
                 stored.summary()
             )
         }
-        (None, missing) => format!("No report: {}.", missing.as_ref().map_or("", |it| &it.cause)),
+        (None, missing) => {
+            let cause = missing.as_ref().map_or("", |it| &it.cause);
+            format!("No report: {cause}{}.", by_the_journal(shutdown))
+        }
+    }
+}
+
+fn by_the_journal(shutdown: &PastShutdown) -> String {
+    match shutdown.verdict {
+        Some(Verdict::Clean) => "; by the journal it was clean".into(),
+        Some(_) => format!(
+            "; by the journal it was troubled: {}",
+            joined(shutdown.timeline.problems().into_iter())
+        ),
+        None => String::new(),
     }
 }
 
@@ -149,17 +166,23 @@ fn describe_timeline(shutdown: &PastShutdown, add: &mut impl FnMut(Tone, &str, S
     let is_troubled = |unit: &&UnitStop| match unit.result {
         StopResult::TimedOut | StopResult::Killed => true,
         StopResult::Unfinished => shutdown.report.is_none(),
-        StopResult::Stopped | StopResult::Failed => false,
+        StopResult::Failed => unit.name.ends_with(".mount"),
+        StopResult::Stopped => false,
     };
     let (troubled, mut others): (Vec<_>, Vec<_>) = timeline.units().iter().partition(is_troubled);
     for unit in troubled {
         let time = duration(unit.span.milliseconds);
-        add(Tone::Bad, "unit", format!("{} ({time}): {}", unit.name, stop_result(unit.result)));
+        add(
+            Tone::Bad,
+            "unit",
+            format!("{} ({time}): {}", unit.full_name(), stop_result(unit.result)),
+        );
     }
     others.sort_by_key(|unit| std::cmp::Reverse(unit.span.milliseconds));
     if !others.is_empty() {
-        let times =
-            others.iter().map(|it| format!("{} {}", it.name, duration(it.span.milliseconds)));
+        let times = others
+            .iter()
+            .map(|it| format!("{} {}", it.full_name(), duration(it.span.milliseconds)));
         add(Tone::Plain, "slowest", joined(times.take(MAX_SLOWEST)));
     }
     if shutdown.report.is_none() {

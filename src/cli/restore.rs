@@ -10,8 +10,8 @@ use std::process::ExitCode;
 /// Unpack the initramfs into /run/initramfs, so that the shutdown pivots into it
 ///
 /// Does nothing unless a pivot is wanted: the root's storage or a hook needs one, or
-/// rd.shutdown.pivot=always is set. Files that are already there stay. After a failure nothing of
-/// ours is left, so the init does not pivot into it.
+/// rd.shutdown.pivot=always is set. Files that are already there stay. The minimal root serves
+/// unless something asks for the image, and after a failure if the pivot is still of use.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pivotdown restore --image /boot/initrd.img --dest /tmp/tree")]
 pub struct Arguments {
@@ -33,7 +33,9 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { image, dest, lean, minimal }: Arguments) -> anyhow::Result<ExitCode> {
-    let request = Request { image, destination: dest, lean, minimal };
+    let is_installed = || crate::init::running().is_ok_and(crate::install::has_engine);
+    let has_engine = dest.is_none() && (deadline::is_set() || is_installed());
+    let request = Request { image, destination: dest, lean, minimal, has_engine };
     if let Some(Err(error)) = request.destination.is_none().then(deadline::start_if_unwatched) {
         log::warn!("{error:#}");
     }

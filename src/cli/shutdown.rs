@@ -75,7 +75,12 @@ pub fn run_parsed(arguments: Arguments) -> Result<ExitCode> {
 
 fn show() -> Result<()> {
     let pending: Vec<_> = Pending::alive().collect();
-    ensure!(!pending.is_empty(), "no shutdown is pending");
+    let of_logind = schedule::logind::scheduled();
+    ensure!(!pending.is_empty() || of_logind.is_some(), "no shutdown is pending");
+    if let Some(shutdown) = of_logind {
+        output::line(format!("{shutdown}, which logind waits for"))?;
+        print_message(&shutdown)?;
+    }
     for pending in pending {
         output::line(pending.to_string())?;
         print_message(&pending.shutdown)?;

@@ -7,6 +7,7 @@ pub mod directory;
 pub mod fixture;
 pub mod glob;
 pub mod init_on_free;
+pub mod lock_file;
 pub mod mount;
 pub mod paths;
 mod resolve;

@@ -29,6 +29,11 @@ pub const ENGINE_AS_INIT: &str = "/run/pivotdown/engine-as-init";
 pub const ENGINE_AS_SERVICE: &str = "/run/pivotdown/engine-as-service";
 /// The deadline of the shutdown that is under way.
 pub const DEADLINE: &str = "/run/pivotdown/deadline.json";
+/// Locked while the shutdown root is built, and while the system is installed into.
+pub const RESTORE_LOCK: &str = "/run/pivotdown/restore.lock";
+pub const INSTALL_LOCK: &str = "/run/pivotdown/install.lock";
+/// A copy of the mount table from before the shutdown.
+pub const FORMER_MOUNTS: &str = "/run/pivotdown/mountinfo";
 /// Locked while a request or its deadline is recorded.
 pub const REQUEST_LOCK: &str = "/run/pivotdown/request.lock";
 /// Locked by the process that keeps the deadline while services stop.
@@ -60,6 +65,8 @@ pub const MOUNTS_BY_DEVICE: &str = "/run/pivotdown/reclaimed";
 pub const SYSTEMD_RUNTIME_UNITS: &str = "/run/systemd/system";
 pub const SYSTEMD_GENERATED_UNITS: &str = "/run/systemd/generator.late";
 pub const SYSTEMD_REBOOT_PARAMETER: &str = "/run/systemd/reboot-param";
+pub const SYSTEMD_MOVED_MOUNTS: &str = "/run/shutdown/mounts";
+pub const LOGIND_SCHEDULE: &str = "/run/systemd/shutdown/scheduled";
 /// systemd creates it in a container.
 pub const SYSTEMD_CONTAINER: &str = "/run/systemd/container";
 /// What a container's manager mounts for it.

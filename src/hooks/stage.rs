@@ -160,6 +160,8 @@ impl Hook {
             Kind::Finalrd => drop(command.args(verb).current_dir("/")),
         }
         command.env("PATH", env::join_paths(directories).unwrap_or_default()).env("TERM", "linux");
+        // udev is gone, but its files in /run would have LVM and mdadm wait for it.
+        command.env("DM_DISABLE_UDEV", "1").env("MDADM_NO_UDEV", "1");
         command.env("ACTION", verb.unwrap_or_default());
         Job { name: self.name.clone(), phase: self.phase.name(), command, limit }
     }

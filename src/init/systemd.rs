@@ -26,7 +26,7 @@ use anyhow::{Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use systemctl::{COLLECT, CONFLICTS, EMERGENCY, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
+use systemctl::{COLLECT, CONFLICTING, CONFLICTS, EMERGENCY, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
 
 const UNIT_DIRECTORY: &str = "/etc/systemd/system";
 const UNITS: [(&str, &str); 7] = [
@@ -103,7 +103,7 @@ impl Init for Systemd {
     }
 
     fn former_paths(&self) -> Vec<String> {
-        conflicts::UNITS.map(|unit| format!("{UNIT_DIRECTORY}/{unit}.d/{}", drop_ins::NAME)).into()
+        CONFLICTING.map(|unit| format!("{UNIT_DIRECTORY}/{unit}.d/{}", drop_ins::NAME)).into()
     }
 
     fn stop(&self, rest: Option<&Setup>, may_stop: bool, account: &mut Account) -> Result<()> {
@@ -115,7 +115,7 @@ impl Init for Systemd {
             systemctl(&["disable", "--now", EMERGENCY])?;
             account.changes.push(format!("stopped {EMERGENCY}"));
         }
-        if rest.is_none() && drop_ins::remove(&conflicts::UNITS)? {
+        if rest.is_none() && drop_ins::remove(&CONFLICTING)? {
             account.changes.push("re-enabled the conflicting units".into());
         }
         if !to_stop.is_empty() {
@@ -163,7 +163,7 @@ impl Init for Systemd {
 
     /// A user may edit our units. What counts is what systemd makes of them.
     fn faults(&self, setup: &Setup, _: Vec<Fault>) -> Result<Vec<Fault>> {
-        let units = Unit::show(&[&[RESTORE, ENGINE, CONFLICTS][..], &conflicts::UNITS].concat())?;
+        let units = Unit::show(&[&[RESTORE, ENGINE, CONFLICTS][..], &CONFLICTING].concat())?;
         let will_restore = units.iter().any(|unit| unit.name() == RESTORE && unit.is_active());
         Ok(units.iter().filter_map(|unit| fault(unit, setup, will_restore)).collect())
     }

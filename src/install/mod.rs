@@ -32,7 +32,8 @@ use survey::Survey;
 pub struct Parts {
     pub engine: bool,
     pub shutdown_command: bool,
-    /// The meanings of the shutdown command. `None` keeps those that it was installed with.
+    /// The meanings of the shutdown command. `None` keeps those that it was installed with, or
+    /// else takes Linux's.
     pub dialect: Option<Dialect>,
 }
 
@@ -55,7 +56,9 @@ pub fn install(
     let survey = Survey::of(&root, Some(init))?;
     let earlier = survey.installation().map(|it| it.setup.clone()).unwrap_or_default();
     let shutdown_command = parts.shutdown_command || earlier.shutdown_command;
-    let is_linux = parts.dialect.map_or(earlier.linux_dialect, |it| it == Dialect::Linux);
+    // The programs that call /sbin/shutdown mean Linux's.
+    let by_default = earlier.linux_dialect || !earlier.shutdown_command;
+    let is_linux = parts.dialect.map_or(by_default, |it| it == Dialect::Linux);
     let setup = Setup {
         executable: executable::choose(&root).into(),
         engine: parts.engine || earlier.engine,

@@ -1,27 +1,32 @@
 //! The tree that is to be changed, and its init.
 
-use crate::fs::{Lock, Tree, file_id};
+use crate::fs::lock_file::{self, LockFile};
+use crate::fs::paths::INSTALL_LOCK;
+use crate::fs::{Tree, file_id, run_file};
 use crate::init::{self, Init};
 use crate::text::show;
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{Mode, umask};
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 
 /// `directory`, or the running system.
-pub fn open_locked(directory: Option<&Path>) -> Result<(Tree, Option<Lock>)> {
+pub fn open_locked(directory: Option<&Path>) -> Result<(Tree, Option<LockFile>)> {
     let directory = directory.unwrap_or(Path::new("/"));
     let path =
         fs::canonicalize(directory).with_context(|| format!("cannot use {}", show(directory)))?;
     ensure!(path.is_dir(), "cannot use {}: it is not a directory", show(directory));
     let root = Tree::at(&path);
     ensure!(!root.is_host() || nix::unistd::geteuid().is_root(), "only root can change the system");
-    let file = File::open(&path).with_context(|| format!("cannot open {}", show(&path)))?;
     // A directory gets its mode as it is made: any user may run `check` or `shutdown`.
     umask(Mode::S_IWGRP | Mode::S_IWOTH);
     // Not every file system has flock(2), and two installs at once are rare.
-    Ok((root, crate::fs::lock(file).tolerate("lock the tree")))
+    let lock = match running_init(&root) {
+        Some(_) => run_file::with_room(0, || LockFile::wait_for(INSTALL_LOCK.as_ref())),
+        None => LockFile::wait_for(&path.join(lock_file::NAME)),
+    };
+    Ok((root, lock.tolerate("lock the tree")))
 }
 
 pub fn choose_init(root: &Tree, for_engine: bool) -> Result<&'static dyn Init> {

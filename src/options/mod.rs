@@ -75,12 +75,16 @@ pub enum Dialect {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Root {
+    /// The image if `.need_shutdown` or a debug shell asks for it.
+    Auto,
     Image,
     Minimal,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnFailure {
+    /// The minimal root, if a pivot is wanted for another reason than `.need_shutdown`.
+    Auto,
     Stay,
     Minimal,
 }
@@ -113,8 +117,8 @@ impl Default for Options {
             kill_timeout: None,
             deadline: None,
             wipe: false,
-            root: Root::Image,
-            on_failure: OnFailure::Stay,
+            root: Root::Auto,
+            on_failure: OnFailure::Auto,
             report: ReportStore::Auto,
             pivot: Pivot::Auto,
             dialect: Dialect::Bsd,

@@ -120,23 +120,29 @@ pub const DEFINITIONS: &[Definition] = &[
     },
     Definition {
         name: "rd.shutdown.root",
-        argument: "=image|minimal",
-        default: "image",
-        meaning: "Unpack the image that booted, or use only the minimal root and the hook modules.",
-        expected: "image or minimal",
+        argument: "=auto|image|minimal",
+        default: "auto",
+        meaning: "Unpack the image that booted, or use only the minimal root and the host's hooks. \
+                  auto unpacks it if .need_shutdown or a debug shell asks for it.",
+        expected: "auto, image or minimal",
         apply: |options, value| {
-            let roots = [("image", Root::Image), ("minimal", Root::Minimal)];
+            let roots = [("auto", Root::Auto), ("image", Root::Image), ("minimal", Root::Minimal)];
             choose(value?, roots).map(|it| options.root = it)
         },
     },
     Definition {
         name: "rd.shutdown.onfailure",
-        argument: "=stay|minimal",
-        default: "stay",
-        meaning: "After a failed unpack: do not pivot, or pivot into the minimal root.",
-        expected: "stay or minimal",
+        argument: "=auto|stay|minimal",
+        default: "auto",
+        meaning: "After a failed unpack: do not pivot, or pivot into the minimal root. auto pivots \
+                  if that is wanted for another reason than .need_shutdown.",
+        expected: "auto, stay or minimal",
         apply: |options, value| {
-            let answers = [("stay", OnFailure::Stay), ("minimal", OnFailure::Minimal)];
+            let answers = [
+                ("auto", OnFailure::Auto),
+                ("stay", OnFailure::Stay),
+                ("minimal", OnFailure::Minimal),
+            ];
             choose(value?, answers).map(|it| options.on_failure = it)
         },
     },

@@ -94,7 +94,7 @@ fn shut_down(invocation: &Invocation, own_budget: Option<Budget>) -> ! {
     logger::use_kernel_log();
     let budget = own_budget.or_else(record::current).unwrap_or(Budget::UNLIMITED);
     let is_executed_engine = invocation.role == Role::Engine && own_budget.is_none();
-    if is_executed_engine && budget.length().is_none() && live_update::is_under_way(action) {
+    if is_executed_engine && live_update::is_left_to_systemd(action, budget) {
         let Err(error) = live_update::execute_systemd_shutdown(invocation);
         log::error!("cannot run systemd-shutdown: {error:#}");
         prepare::signals_and_crash_handler(action);

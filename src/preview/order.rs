@@ -2,11 +2,14 @@
 
 use crate::hooks::Phase;
 use crate::preview::hooks::Hooks;
-use crate::storage::{Goal, Graph, Keep, NodeId, Operation, Plan, Snapshot, Step, StepId, StepKey};
+use crate::storage::{
+    Dependency, Goal, Graph, Item, Keep, NodeId, Operation, Plan, Snapshot, Step, StepId, StepKey,
+    holders_first,
+};
 use crate::teardown::{HOOK_POSITIONS, Order};
 use index_vec::{IndexVec, index_vec};
 use serde::Serialize;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 /// `Resource` is the id of an entry, or while it is being worked out, a node of the graph.
@@ -87,10 +90,20 @@ impl fmt::Display for Activity {
 
 /// The graph without cycles, and the steps, whose resources are its nodes.
 pub fn replay(snapshot: Snapshot, hooks: &Hooks) -> (Graph, Vec<PlannedStep<NodeId>>) {
-    let mut replay = Replay::new(Keep::Nothing);
-    hooks
-        .of(Phase::SystemShutdown)
-        .for_each(|hook| replay.add_hook(hook, Activity::SystemShutdownHook));
+    // systemd-shutdown and the engine release what the root does not need before they pivot.
+    let mut replay = Replay::new(Keep::RunningRoot);
+    let graph = replay.add_round_of(snapshot, Goal::Everything, Activity::releases);
+    let (before_pivot, first_graph) = (std::mem::take(&mut replay.planned_steps), &graph);
+    let snapshot = graph.snapshot.clone();
+    replay.keep = Keep::Nothing;
+    let whole = Graph::new(snapshot.clone(), Keep::Nothing);
+    let nodes: HashMap<_, _> = whole.ids().map(|node| (whole.key(node), node)).collect();
+    let in_whole = |planned: PlannedStep<NodeId>| {
+        let resource = Some(*nodes.get(&first_graph.key(planned.resource?))?);
+        Some(PlannedStep { resource, ..planned })
+    };
+    replay.planned_steps = before_pivot.into_iter().filter_map(in_whole).collect();
+    replay.add_system_hooks(hooks);
     hooks.of(Phase::PreShutdown).for_each(|hook| replay.add_hook(hook, Activity::PreShutdownHook));
     let mut graph = replay.add_round(snapshot, Goal::Mounts);
     let mut waiting = hooks.of(Phase::Shutdown).peekable();
@@ -113,15 +126,7 @@ pub fn replay_without_pivot(
     let mut replay = Replay::new(Keep::RunningRoot);
     let graph = replay.add_round(snapshot, Goal::Everything);
     let graph = replay.add_round(graph.snapshot, Goal::ReadOnly);
-    let (step, action) = (replay.last_step() + 1, Activity::SystemShutdownHook);
-    for hook in hooks.of(Phase::SystemShutdown) {
-        replay.planned_steps.push(PlannedStep {
-            step,
-            action,
-            resource: None,
-            hook: Some(hook.into()),
-        });
-    }
+    replay.add_system_hooks(hooks);
     (graph, replay.planned_steps)
 }
 
@@ -140,9 +145,16 @@ impl Replay {
         self.planned_steps.last().map_or(0, |planned| planned.step)
     }
 
+    /// They run all at once.
+    fn add_system_hooks(&mut self, hooks: &Hooks) {
+        let (step, action) = (self.last_step() + 1, Activity::SystemShutdownHook);
+        let planned =
+            |hook: &str| PlannedStep { step, action, resource: None, hook: Some(hook.into()) };
+        self.planned_steps.extend(hooks.of(Phase::SystemShutdown).map(planned));
+    }
+
     fn add_hook(&mut self, hook: &str, action: Activity) {
-        // systemd's run all at once.
-        let step = if action == Activity::SystemShutdownHook { 1 } else { self.last_step() + 1 };
+        let step = self.last_step() + 1;
         self.planned_steps.push(PlannedStep {
             step,
             action,
@@ -152,6 +164,15 @@ impl Replay {
     }
 
     fn add_round(&mut self, snapshot: Snapshot, goal: Goal) -> Graph {
+        self.add_round_of(snapshot, goal, |_| true)
+    }
+
+    fn add_round_of(
+        &mut self,
+        snapshot: Snapshot,
+        goal: Goal,
+        is_shown: fn(Activity) -> bool,
+    ) -> Graph {
         let plan = Plan::rehearsed(Graph::new(snapshot, self.keep), goal);
         let first = self.planned_steps.len();
         let start = self.last_step();
@@ -162,7 +183,7 @@ impl Replay {
             reached[index] = earlier.max().unwrap_or(start);
             // The snapshot still has what an earlier round would have unmounted.
             let is_gone = goal == Goal::ReadOnly && !plan.graph.nodes[step.node].kept;
-            let action = Activity::of(&step.operation).filter(|_| !is_gone);
+            let action = Activity::of(&step.operation).filter(|&it| !is_gone && is_shown(it));
             if let Some(action) = action.filter(|_| self.done.insert(plan.step_key(step))) {
                 reached[index] += 1;
                 let resource = Some(step.node);
@@ -174,9 +195,31 @@ impl Replay {
                 });
             }
         }
+        release_from_the_top(&plan.graph, &mut self.planned_steps[first..]);
         self.planned_steps[first..]
             .sort_by_key(|planned| (planned.step, planned.action, planned.resource));
         plan.graph
+    }
+}
+
+/// A mount can leave the table while an overlay or a loop device still uses its file system. That is
+/// released only after them, so that is when its unmount is shown.
+fn release_from_the_top(graph: &Graph, planned_steps: &mut [PlannedStep<NodeId>]) {
+    let releases = planned_steps.iter().enumerate().filter(|(_, it)| it.action.releases());
+    let index_of: HashMap<_, _> =
+        releases.filter_map(|(index, it)| Some((it.resource?, index))).collect();
+    let mut earliest = graph.per_node(0);
+    for node in holders_first(graph, Dependency::carries_data) {
+        let is_mount = matches!(graph.nodes[node].item, Item::Mount(_));
+        let mut done = earliest[node];
+        if let Some(&index) = index_of.get(&super::shown_as(graph, node)).filter(|_| !is_mount) {
+            planned_steps[index].step = planned_steps[index].step.max(earliest[node] + 1);
+            done = planned_steps[index].step;
+        }
+        graph
+            .lower(node)
+            .filter(|_| !is_mount)
+            .for_each(|lower| earliest[lower] = earliest[lower].max(done));
     }
 }
 

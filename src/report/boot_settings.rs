@@ -13,7 +13,7 @@ use crate::fs::{create_private_directory, lock};
 use crate::options::Options;
 use crate::sys::clock::since_boot;
 use crate::sys::isolate;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fs::File;
 use std::path::Path;
@@ -31,6 +31,12 @@ pub struct BootSettings {
     /// When the restore began, which is when the shutdown did.
     #[serde(default)]
     pub restore_started: Option<u64>,
+    /// Whether it has built a root.
+    #[serde(default)]
+    pub has_restored: bool,
+    /// This system's, newest first. Another system may share the store.
+    #[serde(default)]
+    pub boots: Vec<String>,
     pub key: Key,
     #[serde(rename = "place")]
     pub store: Result<Store, String>,
@@ -40,6 +46,10 @@ impl BootSettings {
     pub fn read() -> Option<Self> {
         FILE.read()
     }
+}
+
+pub fn has_restored() -> bool {
+    BootSettings::read().is_some_and(|settings| settings.has_restored)
 }
 
 /// Since the boot. `None` after a forced reboot by another command than ours.
@@ -55,18 +65,23 @@ pub fn this_boot() -> Result<String> {
 
 /// Records how far this boot has come, and where its report is to go.
 pub fn record_progress(shutdown_root: &Path, progress: Progress) {
-    record(shutdown_root, progress, None);
+    record(shutdown_root, progress, None, true);
 }
 
 /// The same, at the end of a restore that began at `started`, by [`since_boot`].
-pub fn record_restore(shutdown_root: &Path, progress: Progress, started: Duration) {
+pub fn record_restore(
+    shutdown_root: &Path,
+    progress: Progress,
+    started: Duration,
+    will_report: bool,
+) {
     let span = Span::between(started.as_millis() as u64, since_boot().as_millis() as u64);
-    record(shutdown_root, progress, Some(span));
+    record(shutdown_root, progress, Some(span), will_report);
 }
 
-fn record(shutdown_root: &Path, progress: Progress, restore: Option<Span>) {
+fn record(shutdown_root: &Path, progress: Progress, restore: Option<Span>, will_report: bool) {
     let (options, _) = Options::load_with_warnings(shutdown_root);
-    let write = || write(&options, progress, restore);
+    let write = || write(&options, progress, restore, will_report);
     if let Err(error) = isolate::try_call(STORE_TIMEOUT, &|| {}, write) {
         log::warn!("the next boot may have no report of this shutdown: {error}");
     }
@@ -92,24 +107,44 @@ pub fn record_services(timeout: Duration, are_killed: bool) -> Result<()> {
     })
 }
 
-fn write(options: &Options, progress: Progress, restore: Option<Span>) -> Result<()> {
+fn write(
+    options: &Options,
+    progress: Progress,
+    restore: Option<Span>,
+    will_report: bool,
+) -> Result<()> {
     let directory = Path::new(REPORT_DIRECTORY);
     create_private_directory(directory)?;
     // At boot, `arm` and `collect` run side by side.
     let _lock = lock(File::open(directory)?)?;
     let earlier = BootSettings::read();
-    let is_first = earlier.is_none();
+    let history = History::under(Path::new("/"));
+    // A partition that is not mounted is left alone, unless a report is about to go there.
+    let is_about_to = will_report && progress != Progress::Running;
+    let store = Store::choose(&options.report, is_about_to).and_then(|store| {
+        ensure!(will_report || !store.is_unmounted(), "there was no pivot and no engine");
+        Ok(store)
+    });
+    let boots =
+        history.numbers().unwrap_or_default().into_iter().filter_map(|it| history.read(it).ok());
+    let boots = || Ok([this_boot()?].into_iter().chain(boots.map(|entry| entry.boot)).collect());
+    let boots: Result<Vec<String>> = earlier
+        .as_ref()
+        .filter(|it| !it.boots.is_empty())
+        .map_or_else(boots, |it| Ok(it.boots.clone()));
     let settings = BootSettings {
         boot: this_boot()?,
         restore_started: (restore.map(|restore| restore.started)).or_else(|| {
             earlier.as_ref()?.restore_started.filter(|_| progress != Progress::Running)
         }),
         key: earlier.map_or_else(Key::random, |earlier| Ok(earlier.key))?,
-        store: Store::choose(&options.report).map_err(|error| format!("{error:#}")),
+        has_restored: progress == Progress::Restored,
+        boots: boots?,
+        store: store.map_err(|error| format!("{error:#}")),
     };
     FILE.write(&settings)?;
-    open_entry(&History::under(Path::new("/")), &settings, progress, restore)?;
-    if let (true, Ok(Store::Directory(partition))) = (is_first, &settings.store) {
+    open_entry(&history, &settings, progress, restore)?;
+    if let (true, Ok(Store::Directory(partition))) = (is_about_to, &settings.store) {
         partition.load_drivers();
     }
     Ok(())

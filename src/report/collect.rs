@@ -38,7 +38,9 @@ pub fn collect(history: &History, this_boot: &str) -> Result<Option<Boot>> {
             Ok(location) if is_previous => outcome_of(
                 &entry.boot,
                 &awaited,
-                isolate::try_call(STORE_TIMEOUT, &|| {}, || location.read().map(Found::from)),
+                isolate::try_call(STORE_TIMEOUT, &|| {}, || {
+                    location.read(&entry.boot).map(Found::from)
+                }),
             ),
             Ok(_) => missing(Reason::NotCollected, "the boot after it did not collect one"),
             Err(_) => explain_absence(&awaited),
@@ -53,7 +55,9 @@ pub fn collect(history: &History, this_boot: &str) -> Result<Option<Boot>> {
             State::Reported(_) | State::Missing { reason: Reason::Rejected, .. }
         );
         if let (true, Ok(location)) = (was_there, &awaited.location) {
-            if let Err(error) = isolate::try_call(STORE_TIMEOUT, &|| {}, || location.remove()) {
+            if let Err(error) =
+                isolate::try_call(STORE_TIMEOUT, &|| {}, || location.remove(&entry.boot))
+            {
                 log::warn!("cannot remove the report from {location}: {error}");
             }
         }

@@ -1,6 +1,6 @@
 //! A report as it lies in a store, where anyone may read or change it.
 //!
-//! Only the names of what went wrong are in clear. The rest, which may hold whatever a hook printed,
+//! Only kinds and counts of what went wrong are in clear. The rest, which may hold whatever a hook printed,
 //! is encrypted and authenticated (ChaCha20-Poly1305) with a key that stays on the system's own storage.
 
 use super::data::Report;
@@ -19,7 +19,6 @@ use std::io::Read;
 pub const FORMAT: u32 = 1;
 
 const MAX_ITEMS: usize = 256;
-const MAX_NAMES_IN_CLEAR: usize = 20;
 const MAX_REPORT_BYTES: u64 = 16 << 20;
 
 /// Serves for one boot, so an old report cannot pass for a new one.
@@ -60,8 +59,7 @@ pub fn encrypt_to_fit(report: &Report, boot: &str, key: &Key, max_bytes: usize) 
             continue;
         }
         let mut encrypted = EncryptedReport::encrypt(&plain, boot, key)?;
-        encrypted.went_wrong = stored.went_wrong();
-        encrypted.went_wrong.truncate(MAX_NAMES_IN_CLEAR);
+        encrypted.went_wrong = stored.went_wrong_in_outline();
         let bytes = serde_json::to_vec_pretty(&encrypted)?;
         if bytes.len() <= max_bytes {
             return Ok(bytes);

@@ -31,6 +31,11 @@ const DRY_RUN: &str = "Running in dry run";
 const MAX_GAP_MS: u64 = 1500;
 const MAX_ENTRIES: usize = 50_000;
 const MAX_UNITS: usize = 24;
+const MAX_CULPRITS: usize = 4;
+/// A unit that stops sooner has no culprits.
+const SLOW_MS: u64 = 5000;
+/// `a.service: Killing process 7 (sh) with signal SIGKILL.`
+const KILLING: &str = ": Killing process ";
 const TARGETS: [&str; 3] = ["shutdown.target", "umount.target", "final.target"];
 
 #[derive(Clone, Debug, Default)]
@@ -41,6 +46,9 @@ struct Entry {
     id: String,
     unit: String,
     unit_result: String,
+    job_result: String,
+    /// A user's manager has said it of this unit of its own. `unit` is then the manager's.
+    user_unit: String,
     operator: String,
     message: String,
 }
@@ -51,11 +59,12 @@ pub fn read(boot: &str, until: Option<u64>) -> Option<(Request, Services)> {
     let mut journalctl = Command::new("journalctl");
     journalctl.args(["--quiet", "--reverse", "--output=json"]);
     journalctl.arg(
-        "--output-fields=MESSAGE,MESSAGE_ID,UNIT,UNIT_RESULT,OPERATOR,_SOURCE_REALTIME_TIMESTAMP",
+        "--output-fields=MESSAGE,MESSAGE_ID,UNIT,UNIT_RESULT,JOB_RESULT,USER_UNIT,OPERATOR,_SYSTEMD_UNIT,_SOURCE_REALTIME_TIMESTAMP",
     );
     // No user can forge these fields.
     let boot = format!("_BOOT_ID={}", boot.replace('-', ""));
     journalctl.args([&boot, "_PID=1", "+", &boot, "_SYSTEMD_UNIT=systemd-logind.service"]);
+    journalctl.args(["+", &boot, "_SYSTEMD_USER_UNIT=init.scope"]);
     journalctl.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut child = journalctl.spawn().tolerate("run journalctl")?;
     let lines = BufReader::new(child.stdout.take()?).split(b'\n').map_while(Result::ok);
@@ -72,7 +81,7 @@ fn parse(line: &[u8]) -> Option<Entry> {
     // On a busy machine journald takes an entry some time after it was sent.
     let delay =
         received.saturating_sub(microseconds("_SOURCE_REALTIME_TIMESTAMP").unwrap_or(received));
-    Some(Entry {
+    let entry = Entry {
         at: microseconds("__MONOTONIC_TIMESTAMP")?.saturating_sub(delay) / 1000,
         time: ((received - delay) / 1_000_000) as i64,
         id: text("MESSAGE_ID"),
@@ -80,7 +89,19 @@ fn parse(line: &[u8]) -> Option<Entry> {
         unit_result: text("UNIT_RESULT"),
         operator: text("OPERATOR"),
         message: text("MESSAGE"),
-    })
+        job_result: text("JOB_RESULT"),
+        user_unit: String::new(),
+    };
+    let manager = text("_SYSTEMD_UNIT");
+    if !manager.starts_with("user@") {
+        return Some(entry);
+    }
+    // Any user can send these, so they speak only of that user's manager.
+    let Entry { at, time, id, unit_result, .. } = entry;
+    let user_unit = Some(text("USER_UNIT")).filter(|it| !it.is_empty() && it.len() <= 255)?;
+    let id =
+        Some(id).filter(|id| [UNIT_STOPPING, UNIT_STOPPED].contains(&&**id)).unwrap_or_default();
+    Some(Entry { at, time, id, unit: manager, unit_result, user_unit, ..Entry::default() })
 }
 
 /// The steps of one request, from its last back. Only those count: logind also logs key presses that
@@ -123,7 +144,8 @@ fn of_shutdown(newest_first: impl Iterator<Item = Entry>) -> Option<Vec<Entry>> 
     };
     let mut sought = Sought::OrderToInit;
     for entry in newest_first {
-        let is_stop_job = [UNIT_STOPPING, UNIT_STOPPED].contains(&&*entry.id);
+        let is_stop_job =
+            [UNIT_STOPPING, UNIT_STOPPED].contains(&&*entry.id) && entry.user_unit.is_empty();
         let is_within = |lead: u64| entry.at.saturating_add(lead) >= started;
         let is_ours = entry.unit == OUR_UNIT || entry.message.starts_with(DRY_RUN);
         let is_due_now = entry.id == SHUTDOWN_SCHEDULED && entry.message.contains(" now!");
@@ -182,6 +204,21 @@ fn client(entry: &Entry) -> Option<String> {
     is_shutdown.then(|| who.trim_end_matches('.').to_owned())
 }
 
+/// A user's unit is to blame from the start of its stop until it has stopped, or for good if it timed out.
+fn blame(unit: &mut UnitStop, entry: &Entry) {
+    let killed =
+        entry.message.split_once(KILLING).and_then(|(_, rest)| rest.split_once(" with signal"));
+    match (&*entry.id, killed) {
+        (_, Some((process, _))) => unit.culprits.push(format!("process {process}")),
+        (UNIT_STOPPING, _) => unit.culprits.push(entry.user_unit.clone()),
+        (UNIT_STOPPED, _) => unit.culprits.retain(|name| *name != entry.user_unit),
+        _ if entry.unit_result == "timeout" => {
+            unit.culprits.insert(0, format!("{} timed out", entry.user_unit))
+        }
+        _ => {}
+    }
+}
+
 fn summarise(entries: &[Entry], until: Option<u64>) -> Option<(Request, Services)> {
     let (first, last) = (entries.first()?, entries.last()?);
     let ended = until.unwrap_or(last.at);
@@ -190,15 +227,20 @@ fn summarise(entries: &[Entry], until: Option<u64>) -> Option<(Request, Services
     for entry in entries.iter().filter(|entry| !entry.unit.is_empty()) {
         let unit = units.iter_mut().rev().find(|unit| unit.name == entry.unit);
         match (&*entry.id, &*entry.unit_result, unit) {
+            (_, _, unit) if !entry.user_unit.is_empty() || entry.message.contains(KILLING) => {
+                unit.into_iter().for_each(|unit| blame(unit, entry));
+            }
             (UNIT_STOPPING, _, _) => units.push(UnitStop {
                 name: entry.unit.clone(),
                 span: Span::between(entry.at, ended),
                 result: StopResult::Unfinished,
+                culprits: Vec::new(),
             }),
             (UNIT_STOPPED, _, Some(unit)) => {
                 unit.span = Span::between(unit.span.started, entry.at);
                 if unit.result == StopResult::Unfinished {
-                    unit.result = StopResult::Stopped;
+                    let has_failed = entry.job_result == "failed";
+                    unit.result = if has_failed { StopResult::Failed } else { StopResult::Stopped };
                 }
             }
             (_, "timeout", Some(unit)) => unit.result = StopResult::TimedOut,
@@ -211,7 +253,15 @@ fn summarise(entries: &[Entry], until: Option<u64>) -> Option<(Request, Services
     }
     let has_ended =
         |unit: &UnitStop| matches!(unit.result, StopResult::Stopped | StopResult::Failed);
-    units.sort_by_key(|unit| (has_ended(unit), Reverse(unit.span.milliseconds)));
+    for unit in &mut units {
+        let is_slow = !has_ended(unit) || unit.span.milliseconds >= SLOW_MS;
+        unit.culprits.truncate(if is_slow { MAX_CULPRITS } else { 0 });
+    }
+    let is_failed_unmount =
+        |unit: &UnitStop| unit.result == StopResult::Failed && unit.name.ends_with(".mount");
+    units.sort_by_key(|unit| {
+        (has_ended(unit) && !is_failed_unmount(unit), Reverse(unit.span.milliseconds))
+    });
     units.truncate(MAX_UNITS);
     let request =
         Request { started: first.at, time: first.time, by: entries.iter().find_map(requester) };
@@ -284,6 +334,38 @@ mod tests {
         // An inhibitor has delayed these by 30 s.
         assert_eq!(started(&[warning(55_000), now(60_000), key(70_000)]), 60_000);
         assert_eq!(started(&[key(55_000), key(59_990), says(60_000, KEY_ACTIONS[0])]), 59_990);
+    }
+
+    #[test]
+    fn the_users_unit_or_the_process_is_blamed_and_a_failed_unmount_has_failed() {
+        let (manager, session) = ("user@1000.service", "session-2.scope");
+        let of_user = |at, id, name: &str| Entry { user_unit: name.into(), ..job(at, id, manager) };
+        let (_, services) = read(&[
+            job(100, UNIT_STOPPING, OUR_UNIT),
+            job(100, UNIT_STOPPING, manager),
+            job(100, UNIT_STOPPING, session),
+            of_user(200, UNIT_STOPPING, "quick.service"),
+            of_user(200, UNIT_STOPPING, "sync.service"),
+            of_user(300, UNIT_STOPPED, "quick.service"),
+            Entry {
+                unit: session.into(),
+                ..says(90_100, "session-2.scope: Killing process 7 (vim) with signal SIGKILL.")
+            },
+            job(90_200, UNIT_STOPPED, session),
+            job(120_100, UNIT_STOPPED, manager),
+            job(120_200, UNIT_STOPPING, "srv.mount"),
+            Entry { job_result: "failed".into(), ..job(120_300, UNIT_STOPPED, "srv.mount") },
+        ])
+        .unwrap();
+        assert_eq!(
+            (&*services.units[1].name, services.units[1].result),
+            ("srv.mount", StopResult::Failed)
+        );
+        let names = Vec::from_iter(services.units[2..].iter().map(UnitStop::full_name));
+        assert_eq!(
+            names,
+            ["user@1000.service (sync.service)", "session-2.scope (process 7 (vim))"]
+        );
     }
 
     #[test]

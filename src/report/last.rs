@@ -105,7 +105,10 @@ impl PastShutdown {
                 missing: None,
                 timeline: Timeline::default(),
             },
-            State::Missing { reason, cause } => Self::without_report(number, reason, cause),
+            State::Missing { reason, cause } => Self {
+                verdict: entry.timeline.verdict().filter(|_| reason == Reason::NoPivot),
+                ..Self::without_report(number, reason, cause)
+            },
             State::Awaited(_) => {
                 let cause = "it has not been collected; `pivotdown collect` does that at boot";
                 Self::without_report(number, Reason::NotCollected, cause.into())

@@ -79,6 +79,20 @@ impl StoredReport {
         self.report.phases.iter().fold(0, |sum, phase| phase.milliseconds.saturating_add(sum))
     }
 
+    /// All that a store may show in clear: kinds and counts.
+    pub(super) fn went_wrong_in_outline(&self) -> Vec<String> {
+        let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+        let hooks = self.failed_hooks().map(|_| "hooks that failed".to_owned());
+        let left =
+            self.report.left.iter().map(|left| format!("left, of kind {}", left.resource.kind));
+        let problems = self.report.problems.iter().map(|_| "other problems".to_owned());
+        hooks.chain(left).chain(problems).for_each(|kind| *counts.entry(kind).or_default() += 1);
+        let key = (self.report.keys == Keys::Left).then(|| "a key stayed in RAM".to_owned());
+        key.into_iter()
+            .chain(counts.iter().map(|(kind, count)| format!("{kind}: {count}")))
+            .collect()
+    }
+
     /// Names alone: no cause, no holder and no output.
     pub fn went_wrong(&self) -> Vec<String> {
         let key = (self.report.keys == Keys::Left).then(|| "a key stayed in RAM".to_owned());

@@ -65,8 +65,11 @@ fn a_report_comes_back_whole_and_shows_strangers_only_what_went_wrong() {
     let awaited = awaited(Progress::Restored);
     let bytes = encrypt_to_fit(&report(), BOOT, &awaited.key, file::MAX_BYTES).unwrap();
     let text = String::from_utf8(bytes.clone()).unwrap();
-    assert!(text.contains("hook 40-ups timed out") && text.contains("left crypt luks-1"), "{text}");
-    assert!(!text.contains("private"), "{text}");
+    assert!(
+        text.contains("hooks that failed: 1") && text.contains("left, of kind crypt: 1"),
+        "{text}"
+    );
+    assert!(!["private", "luks-1", "40-ups"].iter().any(|name| text.contains(name)), "{text}");
     let State::Reported(stored) = outcome_of_bytes(&awaited, &bytes) else { panic!() };
     assert_eq!((stored.verdict(), stored.abridged), (Verdict::Unclean, false));
     assert_eq!(stored.report, report());
@@ -166,21 +169,21 @@ fn only_a_small_regular_file_is_read_and_no_link_is_written_through() {
     let directory = tempfile::tempdir().unwrap();
     let (directory, outside) = (directory.path(), directory.path().join("outside"));
     let path = directory.join("pivotdown-report.json");
-    let error = || file::read(directory).unwrap_err().to_string();
-    assert_eq!(file::read(directory).unwrap(), None);
+    let error = || file::read(directory, BOOT).unwrap_err().to_string();
+    assert_eq!(file::read(directory, BOOT).unwrap(), None);
     fs::File::create(&path).unwrap().set_len(1 << 32).unwrap();
     assert_eq!(error(), "it is larger than 256 KiB");
-    file::remove(directory).unwrap();
+    file::remove(directory, BOOT).unwrap();
     nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
     assert_eq!(error(), "it is not a regular file");
-    file::remove(directory).unwrap();
+    file::remove(directory, BOOT).unwrap();
 
     fs::write(&outside, "precious").unwrap();
     std::os::unix::fs::symlink(&outside, &path).unwrap();
     std::os::unix::fs::symlink(&outside, crate::fs::atomic::temporary_path(&path)).unwrap();
     assert_eq!(error(), "it is not a regular file");
-    file::write(directory, b"report").unwrap();
-    assert_eq!(file::read(directory).unwrap().unwrap(), b"report");
+    file::write(directory, &[], b"report").unwrap();
+    assert_eq!(file::read(directory, BOOT).unwrap().unwrap(), b"report");
     assert_eq!(fs::read(outside).unwrap(), b"precious");
 }
 
@@ -191,6 +194,8 @@ fn the_history_keeps_twenty_boots_in_order_and_closes_each_once() {
     let key = Key::random().unwrap();
     let settings = |boot: u32| BootSettings {
         restore_started: None,
+        has_restored: false,
+        boots: Vec::new(),
         boot: boot.to_string(),
         key: key.clone(),
         store: Err("off".into()),
@@ -243,7 +248,7 @@ fn partitions(mounts: &[(&str, &str, &str, &str)]) -> Partitions {
 fn the_automatic_store_is_the_first_plain_and_writable_partition() {
     let root = ("9:0", "/", "ext4", "rw");
     let esp = ("8:1", "/boot/efi", "vfat", "rw");
-    let choose = |mounts: &[_]| match automatic(&partitions(mounts)) {
+    let choose = |mounts: &[_]| match automatic(&partitions(mounts), false) {
         Ok(partition) => Store::Directory(partition).to_string(),
         Err(cause) => cause.to_string(),
     };
@@ -259,17 +264,63 @@ fn the_automatic_store_is_the_first_plain_and_writable_partition() {
 }
 
 #[test]
-fn a_boot_partition_that_is_always_read_only_is_the_last_choice() {
-    let (root, boot) = (("9:0", "/", "ext4", "rw"), ("8:2", "/boot", "ext4", "ro"));
-    let choose = |mounts: &[_]| {
-        let mut partitions = partitions(mounts);
-        let spec = parse_fstab(b"/dev/sda2 /boot ext4 nodev,ro", "/boot").unwrap();
-        partitions.configured.push(("/boot".into(), spec));
-        Store::Directory(automatic(&partitions).unwrap()).to_string()
+fn a_partition_that_is_set_up_as_ro_or_noauto_is_used_only_if_it_is_named() {
+    let root = ("9:0", "/", "ext4", "rw");
+    for (state, options, cause) in [("ro", "nodev,ro", "read-only"), ("rw", "noauto", "noauto")] {
+        let mut partitions = partitions(&[root, ("8:2", "/boot", "ext4", state)]);
+        let spec = parse_fstab(format!("/dev/sda2 /boot ext4 {options}").as_bytes(), "/boot");
+        partitions.configured.push(("/boot".into(), spec.unwrap()));
+        let error = automatic(&partitions, false).unwrap_err().to_string();
+        assert_eq!(error, format!("/boot: it is set up as {cause}"));
+        assert_eq!(partitions.partition(Path::new("/boot")).unwrap().device, "sda2");
+    }
+}
+
+#[test]
+fn a_partition_that_heads_signs_or_windows_shares_is_not_written_to_unasked() {
+    for (path, cause) in
+        [("/kexec_hashes.txt", "Heads signs it"), ("/EFI/Microsoft/Boot/BCD", "Windows shares it")]
+    {
+        let partition = crate::fs::fixture::Fixture::new();
+        file::ensure_unshared(partition.put("/EFI/debian/grubx64.efi", "").root()).unwrap();
+        assert_eq!(
+            file::ensure_unshared(partition.put(path, "").root()).unwrap_err().to_string(),
+            cause
+        );
+    }
+}
+
+#[test]
+fn a_partition_is_mounted_with_its_file_systems_own_options() {
+    let own = super::store::partition::filesystems_own;
+    assert_eq!(
+        own(b"rw,seclabel,attr2,usrquota,subvolid=256,subvol=/a,nodiscard"),
+        "attr2,usrquota,nodiscard"
+    );
+    assert_eq!(
+        own(b"defaults,noatime,nofail,users,x-systemd.automount,umask=0077,user_xattr"),
+        "umask=0077,user_xattr"
+    );
+}
+
+#[test]
+fn two_systems_on_one_partition_keep_their_own_reports() {
+    let directory = tempfile::tempdir().unwrap();
+    let (directory, key) = (directory.path(), Key::random().unwrap());
+    let write = |boots: &[&str]| {
+        let bytes = encrypt_to_fit(&report(), boots[0], &key, file::MAX_BYTES).unwrap();
+        file::write(directory, &Vec::from_iter(boots.iter().map(|it| it.to_string())), &bytes)
+            .unwrap();
+        bytes
     };
-    assert_eq!(choose(&[root, boot]), "/boot on sda2");
-    let firmware = ("8:1", "/boot/firmware", "vfat", "rw");
-    assert_eq!(choose(&[root, boot, firmware]), "/boot/firmware on sda1");
+    // Neither collects its first, as on a read-only mount.
+    let _ = (write(&["a1"]), write(&["b1"]));
+    let reports = [("a2", write(&["a2", "a1"])), ("b2", write(&["b2", "b1"]))];
+    for (boot, bytes) in reports {
+        assert_eq!(file::read(directory, boot).unwrap(), Some(bytes));
+        file::remove(directory, boot).unwrap();
+    }
+    assert_eq!(fs::read_dir(directory).unwrap().count(), 0);
 }
 
 #[test]
@@ -293,7 +344,7 @@ fn the_stored_sample_of_format_1_is_still_read() {
     let entry =
         |name| serde_json::from_slice::<Boot>(&fs::read(samples.join(name)).unwrap()).unwrap();
     let Boot { boot, state: State::Awaited(awaited), .. } = entry("awaited.json") else { panic!() };
-    let state = outcome_of(&boot, &awaited, Ok(Found::from(file::read(&samples))));
+    let state = outcome_of(&boot, &awaited, Ok(Found::from(file::read(&samples, &boot))));
     assert!(matches!(state, State::Reported(_)), "{state:?}");
     assert_eq!(state, entry("reported.json").state);
 }

@@ -1,6 +1,7 @@
 //! What is known of a shutdown before the engine or the stage: the request, the services, the restore.
 
 use super::data::Request;
+use super::stored::Verdict;
 use serde::{Deserialize, Serialize};
 
 /// Each `started` is in milliseconds since the boot.
@@ -38,6 +39,9 @@ pub struct UnitStop {
     #[serde(flatten)]
     pub span: Span,
     pub result: StopResult,
+    /// What the journal blames within it: a user's unit, or a process that had to be killed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub culprits: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,7 +67,29 @@ impl Span {
     }
 }
 
+impl UnitStop {
+    /// `user@1000.service (sync.service)`
+    pub fn full_name(&self) -> String {
+        match &self.culprits[..] {
+            [] => self.name.clone(),
+            culprits => format!("{} ({})", self.name, culprits.join(", ")),
+        }
+    }
+}
+
 impl Timeline {
+    /// For a shutdown with no report, if the journal has seen every unit to its end.
+    pub(super) fn verdict(&self) -> Option<Verdict> {
+        let services = self.services.as_ref()?;
+        let is_unfinished = |unit: &UnitStop| unit.result == StopResult::Unfinished;
+        let has_ended = services.reached.is_some() || !services.units.iter().any(is_unfinished);
+        if self.problems().is_empty() {
+            has_ended.then_some(Verdict::Clean)
+        } else {
+            Some(Verdict::Troubled)
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
@@ -86,10 +112,10 @@ impl Timeline {
 
     /// What makes a shutdown `troubled`, one sentence each. Many a service fails as it stops, and
     /// delays nothing by that.
-    pub(super) fn problems(&self) -> Vec<String> {
+    pub fn problems(&self) -> Vec<String> {
         let of_unit = |unit: &UnitStop| match unit.result {
-            StopResult::TimedOut => Some(format!("{} timed out", unit.name)),
-            StopResult::Killed => Some(format!("{} was killed at the deadline", unit.name)),
+            StopResult::TimedOut => Some(format!("{} timed out", unit.full_name())),
+            StopResult::Killed => Some(format!("{} was killed at the deadline", unit.full_name())),
             _ => None,
         };
         self.units().iter().filter_map(of_unit).chain(self.pstore.iter().cloned()).collect()

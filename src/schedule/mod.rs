@@ -3,6 +3,7 @@
 mod background;
 mod callers;
 mod countdown;
+pub mod logind;
 mod moment;
 mod nologin;
 mod pending;
@@ -82,6 +83,10 @@ pub fn cancel(message: &str, uses_wall: bool) -> Result<Vec<String>> {
         if uses_wall {
             wall.send(&pending.shutdown.cancellation(message));
         }
+    }
+    if let Some(shutdown) = logind::scheduled() {
+        logind::cancel().with_context(|| format!("cannot cancel logind's {shutdown}"))?;
+        done.push(format!("cancelled logind's {shutdown}"));
     }
     if theirs.is_none() && nologin::remove().context("cannot remove the nologin file")? {
         done.push("logins are allowed again".into());

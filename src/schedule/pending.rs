@@ -43,7 +43,13 @@ impl Pending {
         let shared = (SHARED_DIRECTORIES.into_iter())
             .flat_map(|directory| fs::read_dir(directory).into_iter().flatten().flatten())
             .filter(|entry| entry.file_name().as_bytes().starts_with(PREFIX.as_bytes()))
-            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+            // One for each user, however many they make.
+            .filter(|entry| {
+                let is_own = |it: fs::Metadata| {
+                    it.is_dir() && entry.file_name() == *format!("{PREFIX}{}", it.uid())
+                };
+                entry.metadata().is_ok_and(is_own)
+            })
             .map(|entry| entry.path());
         let directories = std::iter::once(PathBuf::from(RUNTIME_DIRECTORY)).chain(shared);
         directories.filter_map(|directory| Self::read(directory.join(NAME))).collect()
@@ -73,7 +79,7 @@ impl Pending {
         geteuid().is_root() || geteuid() == self.owner
     }
 
-    /// Returns once the waiting process is gone.
+    /// Returns once the waiting process is gone, if it is our own user's.
     pub fn cancel(&self) -> Result<()> {
         ensure!(self.may_cancel(), "only root or its owner can cancel the {self}");
         let is_removed = remove_if_same(&self.path, &self.file)
@@ -86,6 +92,11 @@ impl Pending {
         let started = Instant::now();
         // It may have been stopped with Ctrl-Z.
         if send(CANCEL) && send(Signal::SIGCONT) {
+            // Another user's must not delay us, and has no nologin file to remove.
+            if self.owner != geteuid() {
+                send(Signal::SIGKILL);
+                return Ok(());
+            }
             while self.process().is_some() && started.elapsed() < EXIT_TIMEOUT {
                 thread::sleep(Duration::from_millis(5));
             }

@@ -76,14 +76,14 @@ fn wait_here(
     }
     if is_background {
         say(match own_record {
-            Some(_) => format!("{shutdown}; cancel with `shutdown -c`"),
+            Some(_) => format!("{shutdown}; cancel with `pivotdown shutdown --cancel`"),
             None => format!("{shutdown}; cancel with `kill {}`", std::process::id()),
         });
     } else if shutdown.seconds_left() > 0 {
         background::leave_login_session();
         say(match flags.only_warn {
             true => format!("only warning of a {shutdown}; Ctrl-C ends that"),
-            false => format!("{shutdown}; cancel with Ctrl-C or `shutdown --cancel`"),
+            false => format!("{shutdown}; cancel with Ctrl-C or `pivotdown shutdown --cancel`"),
         });
     }
 
@@ -170,7 +170,7 @@ fn record(
     let directory = PendingDirectory::lock();
     let pending: Vec<_> = Pending::alive().collect();
     if let Some(first) = pending.iter().find(|first| !replaces(shutdown, first, dialect)) {
-        bail!("a {first} is pending: cancel it first with `shutdown --cancel`");
+        bail!("a {first} is pending: cancel it first with `pivotdown shutdown --cancel`");
     }
     let left = shutdown.seconds_left();
     let warns_at_once = warnings(left).next() == Some(left);

@@ -5,8 +5,9 @@ use super::request::{Request, Source};
 use super::tmpfs::Tmpfs;
 use super::{errno_of, hooks, key_files, merge, selinux, stage_file, template};
 use crate::fs::directory::{Directory, Missing, split};
-use crate::fs::paths::{SHUTDOWN_ROOT, STAGE_AS_SERVICE};
-use crate::fs::{Lock, Tree, sysfs};
+use crate::fs::lock_file::{self, LockFile};
+use crate::fs::paths::{RESTORE_LOCK, SHUTDOWN_ROOT, STAGE_AS_SERVICE};
+use crate::fs::{Tree, run_file, sysfs};
 use crate::image::{Image, Selection};
 use crate::options::{self, CONFIGURATION, DROP_IN_DIRECTORY, Options};
 use crate::programs::{Copier, find_program};
@@ -17,7 +18,7 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use nix::sys::stat::{Mode, umask};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -41,19 +42,14 @@ pub struct Destination {
     directory: Directory,
     /// `None` for a directory of the user's choice, which is taken as it is.
     tmpfs: Option<Tmpfs>,
-    _lock: Lock,
+    _lock: LockFile,
 }
 
 /// Removes all that a build, whole or not, has put in `root`.
 pub fn clear(root: &Path) -> Result<()> {
     stage_file::remove(root)?;
     let Ok(directory) = Directory::open(root) else { return Ok(()) };
-    if root == Path::new(SHUTDOWN_ROOT) {
-        // A restore that was killed has left them.
-        key_files::destroy(&Tree::at(root.join(STAGING).join(TREE)));
-    }
-    let cleared =
-        directory.remove_tree(STAGING.as_bytes()).and_then(|()| merge::take_out(&directory));
+    let cleared = discard_staging(root, &directory).and_then(|()| merge::take_out(&directory));
     if cleared.is_ok() && root == Path::new(SHUTDOWN_ROOT) {
         // The root was made 0700 if it held a private image.
         fs::set_permissions(root, fs::Permissions::from_mode(0o755)).tolerate("reopen the root");
@@ -61,26 +57,45 @@ pub fn clear(root: &Path) -> Result<()> {
     cleared.with_context(|| format!("cannot clear {}", show(root)))
 }
 
+fn discard_staging(root: &Path, directory: &Directory) -> io::Result<()> {
+    if root == Path::new(SHUTDOWN_ROOT) {
+        // A restore that was killed has left them.
+        key_files::destroy(&Tree::at(root.join(STAGING).join(TREE)));
+    }
+    directory.remove_tree(STAGING.as_bytes())
+}
+
+pub fn is_in_use(request: &Request) -> bool {
+    LockFile::is_held(&lock_path(request))
+}
+
+fn lock_path(request: &Request) -> PathBuf {
+    request.destination.as_ref().map_or(RESTORE_LOCK.into(), |it| it.join(lock_file::NAME))
+}
+
 impl Destination {
     pub fn open(request: &Request) -> Result<Self> {
         // Hooks and options in a directory that others can write to would be refused.
         umask(umask(Mode::empty()) | Mode::S_IWGRP | Mode::S_IWOTH);
         let path = std::path::absolute(request.root())?;
-        let lock = fs::create_dir_all(&path).and_then(|()| File::open(&path));
-        let lock = lock.and_then(crate::fs::lock);
+        let take =
+            || fs::create_dir_all(&path).and_then(|()| LockFile::wait_for(&lock_path(request)));
+        let lock =
+            if request.destination.is_none() { run_file::with_room(0, take) } else { take() };
         let lock = lock.with_context(|| format!("cannot build in {}", show(&path)))?;
         let tmpfs = request.destination.is_none().then(|| Tmpfs::prepare(&path)).transpose()?;
         Ok(Self { directory: Directory::open(&path)?, path, tmpfs, _lock: lock })
     }
 
-    /// Replaces what an earlier build left. After a failure nothing of either is there.
+    /// Replaces what an earlier build left. That stays, and serves, until this one is whole.
     pub fn build(&mut self, source: &Source, options: &Options) -> Result<()> {
-        clear(&self.path)?;
-        self.try_to_build(source, options).inspect_err(|_| {
-            if let Err(error) = clear(&self.path) {
-                log::warn!("{error:#}");
-            }
-        })
+        discard_staging(&self.path, &self.directory).context("cannot remove an unfinished tree")?;
+        if let Err(error) = self.try_to_build(source, options) {
+            discard_staging(&self.path, &self.directory).tolerate("remove the unfinished tree");
+            return Err(error);
+        }
+        let is_private = matches!(source, Source::Image(image, _) if !image.is_world_readable());
+        self.publish(is_private).inspect_err(|_| _ = clear(&self.path).tolerate("clear the root"))
     }
 
     fn try_to_build(&mut self, source: &Source, options: &Options) -> Result<()> {
@@ -93,8 +108,7 @@ impl Destination {
             }
         }
         self.enlarge_tmpfs(BYTES_FOR_ADDITIONS);
-        self.complete(options)?;
-        self.publish().with_context(|| format!("cannot move the tree into {}", show(&self.path)))
+        self.complete(options)
     }
 
     /// A failure only warns, since the tree may fit all the same.
@@ -157,7 +171,8 @@ impl Destination {
     fn keep_private(&self) -> Result<u32> {
         let directory = self.directory.file();
         let mode = directory.metadata()?.mode();
-        let is_unused = || sysfs::names_in(&self.path).all(|name| name == STAGING);
+        let is_unused =
+            || sysfs::names_in(&self.path).all(|name| name == STAGING || name == lock_file::NAME);
         // A directory that has other uses, such as /tmp, keeps its mode.
         if mode & 0o077 != 0 && self.tmpfs.is_none() && (mode & libc::S_ISVTX != 0 || !is_unused())
         {
@@ -176,6 +191,7 @@ impl Destination {
             stage_file::BACKUP_NAME.as_bytes(),
             STAGING.as_bytes(),
             merge::RECORD,
+            lock_file::NAME.as_bytes(),
         ] {
             tree.remove_tree(reserved)?;
         }
@@ -205,7 +221,18 @@ impl Destination {
         )?)
     }
 
-    fn publish(&self) -> io::Result<()> {
+    fn publish(&self, is_private: bool) -> Result<()> {
+        stage_file::remove(&self.path)?;
+        merge::take_out(&self.directory)
+            .with_context(|| format!("cannot clear {}", show(&self.path)))?;
+        if self.tmpfs.is_some() && !is_private {
+            fs::set_permissions(&self.path, fs::Permissions::from_mode(0o755))
+                .tolerate("reopen the root");
+        }
+        self.move_in().with_context(|| format!("cannot move the tree into {}", show(&self.path)))
+    }
+
+    fn move_in(&self) -> io::Result<()> {
         let held_back = self.in_staging(HELD_BACK);
         merge::move_in(&Directory::open(&self.in_staging(TREE))?, &self.directory)?;
         let staging = self.directory.child(STAGING.as_bytes())?;

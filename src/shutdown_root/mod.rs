@@ -4,6 +4,7 @@ mod destination;
 mod extract;
 mod hooks;
 pub mod key_files;
+mod live_update;
 mod memory_limit;
 mod merge;
 mod request;
@@ -18,15 +19,15 @@ pub use request::{Request, Source};
 pub use tmpfs::allow_execution;
 pub use wanted::{Decision, is_in_container};
 
-use crate::options::{OnFailure, Options};
+use crate::options::Options;
 use crate::report::{self, Progress};
+use crate::storage::probe::former_points;
 use crate::sys::clock::since_boot;
 use crate::tolerate::Tolerate;
 use anyhow::Result;
 use destination::Destination;
 use nix::errno::Errno;
-use nix::fcntl::{Flock, FlockArg};
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 
 pub enum Outcome {
@@ -45,7 +46,9 @@ pub fn restore(request: &Request) -> Result<Outcome> {
         Err(error) => Progress::RestoreFailed(format!("{error:#}")),
     };
     if request.destination.is_none() {
-        report::record_restore(request.root(), progress, started);
+        former_points::record();
+        let will_report = request.has_engine || stage_file::is_there(request.root());
+        report::record_restore(request.root(), progress, started, will_report);
     }
     outcome
 }
@@ -55,6 +58,7 @@ pub fn arm() -> Result<Outcome> {
     let request = Request::default();
     if !wanted::is_in_container() {
         record_progress(&request, Progress::Running);
+        former_points::record();
     }
     build_if_wanted(&request, |request, options| {
         Destination::open(request)?.build(&Source::Minimal, options).map(|()| Source::Minimal)
@@ -78,8 +82,6 @@ fn build_if_wanted(
 }
 
 fn build_or_recover(request: &Request, options: &Options) -> Result<Source> {
-    // First of all, so that nothing pivots into our tree however this process ends.
-    stage_file::remove(request.root())?;
     let existed = request.root().exists();
     let mut destination = Destination::open(request)?;
     let built = request.source(options).and_then(|source| {
@@ -98,16 +100,11 @@ fn build_or_recover(request: &Request, options: &Options) -> Result<Source> {
     built
 }
 
-/// Cleans up after a restore that did not finish, and returns what will happen instead.
-pub fn guard(request: &Request) -> Result<OnFailure> {
-    stage_file::remove(request.root())?;
-    let instead = recover(request, &Options::load(request.root()));
-    let progress = match instead {
-        Ok(OnFailure::Minimal) => Progress::Restored,
-        _ => Progress::RestoreFailed("it was killed".into()),
-    };
-    record_progress(request, progress);
-    instead
+/// Cleans up after a restore that did not finish. Returns whether the minimal root takes its place.
+pub fn guard(request: &Request) -> Result<bool> {
+    let has_minimal = recover(request, &Options::load(request.root()));
+    record_progress(request, Progress::RestoreFailed("it was killed".into()));
+    has_minimal
 }
 
 /// Tells `pivotdown last` how far this shutdown has got.
@@ -117,19 +114,26 @@ fn record_progress(request: &Request, progress: Progress) {
     }
 }
 
-fn recover(request: &Request, options: &Options) -> Result<OnFailure> {
+/// Our stage is there only while its tree is whole, so an armed root that is left may serve.
+fn recover(request: &Request, options: &Options) -> Result<bool> {
+    let (root, falls_back) = (request.root(), request.falls_back(options));
+    if !falls_back {
+        stage_file::remove(root)?;
+    }
     // A restore that hangs in the kernel cannot be killed, and must not be waited for.
-    let is_locked = |root| Flock::lock(root, FlockArg::LockExclusiveNonblock).is_err();
-    if File::open(request.root()).is_ok_and(is_locked) {
+    if destination::is_in_use(request) {
         log::warn!("a restore is still running, so its files stay");
-        return Ok(OnFailure::Stay);
+        return Ok(stage_file::is_ours(root));
     }
-    clear(request.root())?;
-    if options.on_failure == OnFailure::Minimal {
-        Destination::open(request)?.build(&Source::Minimal, options)?;
-        log::info!("the minimal root takes the image's place (rd.shutdown.onfailure=minimal)");
+    if !falls_back {
+        return clear(root).map(|()| false);
     }
-    Ok(options.on_failure)
+    match Destination::open(request).and_then(|mut it| it.build(&Source::Minimal, options)) {
+        Err(error) if stage_file::is_ours(root) => log::warn!("the armed root stays: {error:#}"),
+        built => built?,
+    }
+    log::info!("the minimal root takes the image's place");
+    Ok(true)
 }
 
 /// The failed system call behind `error`, if there is one.

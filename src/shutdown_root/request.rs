@@ -1,12 +1,13 @@
 //! What `restore` will do, as data. Nothing here changes the machine, so `check` asks the same questions.
 
+use super::live_update;
 use super::memory_limit;
 use super::wanted::{self, Decision};
 use crate::fs::Tree;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::image::locate::Located;
 use crate::image::{Image, Selection, Totals, locate};
-use crate::options::{Options, Pivot, Root};
+use crate::options::{OnFailure, Options, Pivot, Root};
 use crate::pack;
 use crate::text::show;
 use anyhow::Result;
@@ -20,13 +21,15 @@ pub struct Request {
     pub destination: Option<PathBuf>,
     pub lean: bool,
     pub minimal: bool,
+    /// The engine will store a report even if there is no pivot.
+    pub has_engine: bool,
 }
 
 /// What the shutdown root is made from.
 #[derive(Debug)]
 pub enum Source {
     Image(Image, Selection),
-    /// The minimal root, because it was asked for.
+    /// The minimal root, because nothing asks for the image.
     Minimal,
     /// The minimal root, because the running kernel's image is nowhere.
     NoImage,
@@ -48,14 +51,40 @@ impl Request {
             Decision::Wanted("it was asked for".into())
         } else if is_for_shutdown && wanted::is_in_container() {
             Decision::InContainer
-        } else if is_for_shutdown && wanted::is_live_update_under_way() {
+        } else if is_for_shutdown && !options.wipe && live_update::is_under_way() {
             Decision::Forbidden(
                 "only systemd can keep its descriptor stores over this kexec".into(),
             )
         } else {
-            let root = std::path::absolute(self.root()).unwrap_or_default();
-            wanted::decide(&Tree::host(), &root, options)
+            wanted::decide(&Tree::host(), &self.absolute_root(), options)
         }
+    }
+
+    /// Whether the minimal root takes the place of an image that cannot be restored.
+    pub fn falls_back(&self, options: &Options) -> bool {
+        match options.on_failure {
+            OnFailure::Stay => false,
+            OnFailure::Minimal => true,
+            OnFailure::Auto => {
+                self.destination.is_none()
+                    && wanted::without_the_image(&Tree::host(), self.root(), options)
+            }
+        }
+    }
+
+    /// Whoever can write to a plain /boot could add an image, so none is read unless something asks.
+    fn wants_image(&self, options: &Options) -> bool {
+        match options.root {
+            Root::Image => true,
+            Root::Minimal => false,
+            Root::Auto => {
+                options.wants_shell() || wanted::is_flagged(&Tree::host(), &self.absolute_root())
+            }
+        }
+    }
+
+    fn absolute_root(&self) -> PathBuf {
+        std::path::absolute(self.root()).unwrap_or_default()
     }
 
     /// Finds and opens the image. A `/boot` that is not mounted is looked at in a private namespace.
@@ -64,7 +93,7 @@ impl Request {
             Selection { lean: self.lean && !is_debugging(options), memory: memory_limit::bytes() };
         let located = match &self.image {
             Some(path) => self.open_named(path, selection)?,
-            None if self.minimal || options.root == Root::Minimal => return Ok(Source::Minimal),
+            None if self.minimal || !self.wants_image(options) => return Ok(Source::Minimal),
             None => locate::booted(self.destination.is_none(), selection.memory)?,
         };
         Ok(match located {

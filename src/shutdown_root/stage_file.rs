@@ -20,6 +20,11 @@ pub fn other_tools(root: &Path) -> Option<PathBuf> {
     [NAME, BACKUP_NAME].map(|name| root.join(name)).into_iter().find(|path| is_foreign(path))
 }
 
+/// Ours or another tool's.
+pub fn is_there(root: &Path) -> bool {
+    root.join(NAME).exists()
+}
+
 pub fn is_ours(root: &Path) -> bool {
     is_pivotdown(&root.join(NAME))
 }

@@ -1,13 +1,12 @@
 //! Whether the next shutdown is to pivot.
 
 use crate::fs::Tree;
-use crate::fs::paths::{LIVE_UPDATE_DEVICE, SYSTEMD_CONTAINER};
+use crate::fs::paths::SYSTEMD_CONTAINER;
 use crate::hooks::listing;
 use crate::options::{Options, Pivot};
 use crate::storage;
 use crate::text::show;
 use std::path::Path;
-use std::process::{Command, Stdio};
 
 /// dracut's modules create it at boot to ask for a pivot.
 const NEED_SHUTDOWN: &str = ".need_shutdown";
@@ -48,8 +47,26 @@ impl Decision {
 }
 
 pub fn decide(host: &Tree, shutdown_root: &Path, options: &Options) -> Decision {
-    let flag_file = shutdown_root.join(NEED_SHUTDOWN);
-    let for_dracut = || host.exists(&flag_file).then(|| format!("{} exists", show(&flag_file)));
+    let flag = || format!("{} exists", show(shutdown_root.join(NEED_SHUTDOWN)));
+    decide_with(host, shutdown_root, options, is_flagged(host, shutdown_root).then(flag))
+}
+
+/// Whether a part of the image has asked for a pivot into it.
+pub fn is_flagged(host: &Tree, shutdown_root: &Path) -> bool {
+    host.exists(shutdown_root.join(NEED_SHUTDOWN))
+}
+
+/// Whether a pivot is wanted for a reason that the minimal root can serve.
+pub fn without_the_image(host: &Tree, shutdown_root: &Path, options: &Options) -> bool {
+    decide_with(host, shutdown_root, options, None).why_wanted().is_some()
+}
+
+fn decide_with(
+    host: &Tree,
+    shutdown_root: &Path,
+    options: &Options,
+    for_dracut: Option<String>,
+) -> Decision {
     // A needless pivot costs a moment; a missed one may cost a resync.
     let for_storage = || {
         let reason = host.is_host().then(storage::why_pivot)?;
@@ -67,7 +84,7 @@ pub fn decide(host: &Tree, shutdown_root: &Path, options: &Options) -> Decision 
         Pivot::Never => Decision::Forbidden("rd.shutdown.pivot=never is set".into()),
         Pivot::Always => Decision::Wanted("rd.shutdown.pivot=always is set".into()),
         Pivot::Auto if options.wipe => Decision::Wanted("rd.shutdown.wipe is set".into()),
-        Pivot::Auto => (for_dracut().or_else(for_storage).or_else(for_unit).or_else(for_hook))
+        Pivot::Auto => (for_dracut.or_else(for_storage).or_else(for_unit).or_else(for_hook))
             .map_or(Decision::NotNeeded, Decision::Wanted),
     }
 }
@@ -84,19 +101,6 @@ pub fn is_in_container() -> bool {
     let namespace = crate::fs::file_id("/proc/self/ns/pid");
     namespace.is_some_and(|(_, inode)| inode != INITIAL_PID_NAMESPACE)
         || Path::new(SYSTEMD_CONTAINER).exists()
-}
-
-/// Whether systemd is on its way to a kexec with the kernel's Live Update Orchestrator on.
-///
-/// From version 261, systemd-shutdown hands the units' descriptor stores to the next kernel just
-/// before reboot(2), and so only if it has not pivoted (`luo_preserve_fd_stores` in shutdown.c).
-pub fn is_live_update_under_way() -> bool {
-    let has_kexec_job = || {
-        let mut jobs = Command::new("systemctl");
-        let jobs = jobs.args(["list-jobs", "--no-legend", "kexec.target"]).stdin(Stdio::null());
-        jobs.output().is_ok_and(|it| String::from_utf8_lossy(&it.stdout).contains("kexec.target"))
-    };
-    Path::new(LIVE_UPDATE_DEVICE).exists() && has_kexec_job()
 }
 
 #[cfg(test)]

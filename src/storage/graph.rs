@@ -242,13 +242,14 @@ impl Graph {
     /// How the node is named to a person.
     pub fn resource(&self, node: NodeId) -> Resource {
         let snapshot = &self.snapshot;
+        let point_of = |mount: &super::mountinfo::Mount| {
+            snapshot.former_points.get(&mount.id).map_or_else(|| show(original(&mount.point)), show)
+        };
         let (kind, name) = match self.nodes[node].item {
-            Item::Mount(index) => {
-                (ResourceKind::Mount, show(original(&snapshot.mounts[index].point)))
-            }
+            Item::Mount(index) => (ResourceKind::Mount, point_of(&snapshot.mounts[index])),
             Item::Filesystem(index) => {
                 let mount = &snapshot.mounts[index];
-                let point = show(original(&mount.point));
+                let point = point_of(mount);
                 (ResourceKind::Filesystem, format!("{} on {point}", show(&mount.fstype)))
             }
             Item::HiddenSuperblock(index) => {

@@ -2,7 +2,9 @@
 
 mod block;
 pub mod dm_tables;
+pub mod former_points;
 pub mod health;
+pub mod kernel_holders;
 pub mod loop_files;
 pub mod processes;
 

@@ -8,7 +8,7 @@ use crate::storage::probe::dm_tables::DmTables;
 use crate::storage::probe::health::{self, Counters, Health};
 use crate::storage::probe::loop_files::LoopFiles;
 use crate::storage::probe::processes::{self, Status};
-use crate::storage::{Backing, Device, Operation, Snapshot};
+use crate::storage::{Backing, Device, Operation, ResourceKey, Snapshot};
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -42,6 +42,7 @@ impl Machine for Kernel<'_> {
 
     fn snapshot(&mut self, with_processes: bool) -> io::Result<Snapshot> {
         let mut snapshot = probe::storage()?;
+        probe::former_points::fill_in(&mut snapshot);
         self.dm_tables.fill_in(&mut snapshot, &*self.heartbeat);
         self.loop_files.fill_in(&mut snapshot, &*self.heartbeat);
         // A process may own a suspension, and a FUSE sync shows its progress only in its daemon.
@@ -112,6 +113,10 @@ impl Machine for Kernel<'_> {
 
     fn counters(&mut self, device: &Device) -> Option<Counters> {
         health::counters(device)
+    }
+
+    fn kernel_holders(&self, snapshot: &Snapshot) -> Vec<(ResourceKey, &'static str)> {
+        probe::kernel_holders::find(snapshot)
     }
 
     fn heartbeat(&self) {

@@ -42,7 +42,10 @@ impl<'a> Leftovers<'a> {
         Self { graph, holders: graph.holders(), outcomes, retries, jobs }
     }
 
-    pub fn list(&self) -> Vec<Leftover> {
+    pub fn list(
+        &self,
+        kernel_holders: impl FnOnce() -> Vec<(ResourceKey, &'static str)>,
+    ) -> Vec<Leftover> {
         let graph = self.graph;
         let is_held_by_the_kernel = |&(node, _): &(NodeId, _)| {
             matches!(self.outcomes.of(graph.key(node), StepKind::Release), Some(Err(_)))
@@ -52,9 +55,11 @@ impl<'a> Leftovers<'a> {
         let disks = graph.devices().filter(is_held_by_the_kernel).map(|(node, _)| node);
         let left: HashSet<NodeId> = releasable(graph).chain(disks).collect();
         let data = self.data();
+        let in_kernel = if left.is_empty() { Vec::new() } else { kernel_holders() };
         let in_order =
             holders_first(graph, |_| true).into_iter().filter(|node| left.contains(node));
-        let mut leftovers: Vec<_> = in_order.map(|node| self.leftover(node, data[node])).collect();
+        let mut leftovers: Vec<_> =
+            in_order.map(|node| self.leftover(node, data[node], &in_kernel)).collect();
 
         // An unmount that hangs has already left the mount table.
         let mut listed: HashSet<ResourceKey> = graph.ids().map(|node| graph.key(node)).collect();
@@ -117,7 +122,12 @@ impl<'a> Leftovers<'a> {
         .find_map(|kind| self.outcomes.of(key.clone(), kind)?.as_ref().err())
     }
 
-    fn leftover(&self, node: NodeId, data: DataState) -> Leftover {
+    fn leftover(
+        &self,
+        node: NodeId,
+        data: DataState,
+        in_kernel: &[(ResourceKey, &str)],
+    ) -> Leftover {
         let graph = self.graph;
         let filesystem = graph.filesystem_of(node);
         let openers = (filesystem.iter().flat_map(|&it| self.holders.of(it)))
@@ -129,7 +139,14 @@ impl<'a> Leftovers<'a> {
         let mut held_by: Vec<String> =
             holders.iter().take(MAX_HOLDERS).map(|&it| graph.resource(it).to_string()).collect();
         match holders.len() {
-            0 => held_by.push("the kernel".to_owned()),
+            0 => {
+                let part = in_kernel.iter().find(|(key, _)| *key == graph.key(node));
+                held_by.push(
+                    part.map_or("the kernel".to_owned(), |(_, name)| {
+                        format!("the kernel's {name}")
+                    }),
+                );
+            }
             count if count > MAX_HOLDERS => held_by.push(format!("{} more", count - MAX_HOLDERS)),
             _ => {}
         }

@@ -1,7 +1,7 @@
 //! What the executor asks of a machine. The kernel is one; the tests simulate others.
 
 use crate::storage::probe::health::{Counters, Health};
-use crate::storage::{Device, Operation, Plan, Snapshot, StepId};
+use crate::storage::{Device, Operation, Plan, ResourceKey, Snapshot, StepId};
 use nix::errno::Errno;
 use std::io;
 use std::rc::Rc;
@@ -61,6 +61,10 @@ pub trait Machine {
     fn waited_by_init(&mut self) -> Duration;
     fn health(&mut self, device: &Device) -> Health;
     fn counters(&mut self, device: &Device) -> Option<Counters>;
+    /// What a part of the kernel says that it holds.
+    fn kernel_holders(&self, _: &Snapshot) -> Vec<(ResourceKey, &'static str)> {
+        Vec::new()
+    }
     /// Tells PID 1 that the shutdown is on its way to an end.
     fn heartbeat(&self);
 }

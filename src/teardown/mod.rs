@@ -223,7 +223,7 @@ impl<M: Machine> Teardown<M> {
         let present = leftovers::present(&plan.graph, &self.jobs);
         report.released.extend(self.outcomes.take_released(&present));
         let leftovers = Leftovers::new(&plan.graph, &self.outcomes, &self.retries, &self.jobs);
-        report.left = leftovers.list();
+        report.left = leftovers.list(|| self.machine.kernel_holders(&plan.graph.snapshot));
         report.keys = leftovers.keys(&report.released);
         // A process that has outlasted SIGKILL fails its step, and does not time it out.
         for node in plan.graph.ids().filter(|_| !report.left.is_empty()) {

@@ -44,7 +44,7 @@ pub fn assert_has(text: &str, parts: &[&str]) {
 }
 
 /// The step in which `plan` releases the resource, or runs the hook, of this name.
-fn step_of(plan: &Value, name: &str) -> u64 {
+pub fn step_of(plan: &Value, name: &str) -> u64 {
     let [resources, order] = ["resources", "order"].map(|list| plan[list].as_array().unwrap());
     let found = resources.iter().chain(order).find(|it| it["name"] == name || it["hook"] == name);
     found.and_then(|it| it["step"].as_u64()).unwrap_or_else(|| panic!("no {name} in {plan:#}"))

@@ -85,13 +85,22 @@ fn the_engine_leaves_a_live_update_to_systemd_and_the_stage_says_that_it_cannot(
 }
 
 #[test]
-fn the_restore_leaves_only_a_live_updates_kexec_to_systemd() {
-    for (verb, action, pivots) in
-        [("kexec", Action::Kexec, false), ("poweroff", Action::PowerOff, true)]
-    {
+fn the_restore_leaves_to_systemd_only_a_kexec_that_hands_something_over() {
+    // It speaks for a systemd that is new enough, and has a store to keep.
+    let new_systemd = "#!/bin/sh
+        case $* in
+        *=Version) echo 261 ;;
+        *NFileDescriptorStore*) echo NFileDescriptorStore=1; echo FileDescriptorStorePreserve=yes ;;
+        *) exec /usr/bin/systemctl \"$@\" ;;
+        esac";
+    for (is_new, wipe, pivots) in [(true, 0, false), (false, 0, true), (true, 1, true)] {
+        let (verb, action) = ("kexec", Action::Kexec);
         let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-        guest.run("echo rd.shutdown.root=minimal >/etc/pivotdown.conf; pivotdown install");
+        guest.run(&format!("echo rd.shutdown.wipe={wipe} >/etc/pivotdown.conf; pivotdown install"));
         guest.run("touch /dev/liveupdate; kexec --load /boot/vmlinuz-* --append console=ttyS0");
+        if is_new {
+            guest.put("/usr/local/bin/systemctl", new_systemd);
+        }
         let ending = guest.shut_down(&format!("systemctl {verb}"));
         ending.assert_action(action);
         assert_eq!(ending.shows("changed into root pivot"), pivots);

@@ -14,6 +14,7 @@ mod cache;
 mod callers;
 mod command;
 mod deadline;
+mod defaults;
 mod end_to_end;
 mod ending;
 mod engine;

@@ -126,7 +126,7 @@ fn control_without_iscsi_the_session_stays() {
 
 const UPS: &str = r#"
     printf '[ups]\ndriver = dummy-ups\nport = ups.dev\n' >/etc/nut/ups.conf
-    echo 'ups.status: OB LB' >/etc/nut/ups.dev
+    echo 'ups.status: OB LB' >/etc/nut/ups.dev; echo MODE=standalone >/etc/nut/nut.conf
 "#;
 
 #[test]
@@ -137,7 +137,11 @@ fn nut_cuts_the_power_after_all_storage_and_only_if_upsmon_asked() {
     ending.assert_order(&[UNMOUNTED, STOPPED, "90-nut: Initiating UPS shutdown"]);
     ending.assert_stack_released();
 
-    power_off(&setup, UPS).assert_shows(RELEASED).assert_lacks("90-nut");
+    let off = format!("{flagged}; echo 'MODE=\"none\"' >/etc/nut/nut.conf");
+    let stale = format!("{flagged}; echo POWERDOWNFLAG /run/killpower >/etc/nut/upsmon.conf");
+    for script in [UPS, &off, &stale] {
+        power_off(&setup, script).assert_shows(RELEASED).assert_lacks("90-nut");
+    }
 }
 
 /// Fedora keeps the drivers in /usr/sbin, and many are not named `*-ups`.
@@ -146,7 +150,7 @@ fn nut_brings_the_driver_that_ups_conf_names() {
     let script = r"mount -o remount,rw /usr; cp /usr/lib/nut/dummy-ups /usr/sbin/nutdrv_test
         printf 'driverpath = /usr/sbin\n[ups]\n\tdriver = nutdrv_test\n\tport = ups.dev\n' >/etc/nut/ups.conf
         echo 'ups.status: OB LB' >/etc/nut/ups.dev
-        printf upsmon-shutdown-file >/etc/killpower";
+        echo MODE=standalone >/etc/nut/nut.conf; printf upsmon-shutdown-file >/etc/killpower";
     power_off(&Guest::small().on_stack(), script).assert_shows("90-nut: Initiating UPS shutdown");
 }
 

@@ -2,7 +2,7 @@
 
 use super::BOOT_DIRECTORIES;
 use super::boot_entry::{BootEntry, words};
-use crate::fs::Tree;
+use crate::fs::{Tree, file_id};
 use crate::image::uki;
 use crate::text::show;
 use crate::tolerate::Tolerate;
@@ -79,12 +79,16 @@ impl<'a> Search<'a> {
 
     fn named_after_the_kernel(&self) -> Option<Vec<PathBuf>> {
         let alone = |path| vec![path];
-        (self.named_by_a_boot_entry(false))
+        // ostree's command line names the deployment, and so its entry.
+        let is_deployment = self.arguments(b"ostree=").next().is_some();
+        (is_deployment.then(|| self.named_by_a_boot_entry(false)).flatten())
             .or_else(|| self.named_after(self.release).map(alone))
             .or_else(|| self.kept_by_kernel_install().map(alone))
-            .or_else(|| self.unified_image(false).map(alone))
             .or_else(|| self.kept_with_the_modules().map(alone))
             .or_else(|| self.named_after_the_package().map(alone))
+            // Anyone with the disk can add one of these, and change nothing that boots.
+            .or_else(|| self.named_by_a_boot_entry(false))
+            .or_else(|| self.unified_image(false).map(alone))
     }
 
     fn is_trusted(&self, path: &Path) -> bool {
@@ -96,7 +100,10 @@ impl<'a> Search<'a> {
     }
 
     fn named_by_the_stub(&self) -> Option<PathBuf> {
-        let path = self.on_any_partition(&self.loader_variable("StubImageIdentifier")?)?;
+        let name = self.loader_variable("StubImageIdentifier")?;
+        let mut paths = self.on_every_partition(&name);
+        // The variable does not say which partition it means.
+        let path = paths.next().filter(|first| paths.all(|it| file_id(it) == file_id(first)))?;
         let file = File::open(&path).ok()?;
         // The variable outlives a kexec into another kernel.
         let is_ours = uki::kernel_release(&file).is_none_or(|release| release == self.release);
@@ -223,11 +230,15 @@ impl<'a> Search<'a> {
 
     /// The file that a boot loader calls `name`. Its partition may be the root's.
     fn on_any_partition(&self, name: &[u8]) -> Option<PathBuf> {
+        self.on_every_partition(name).next()
+    }
+
+    fn on_every_partition(&self, name: &[u8]) -> impl Iterator<Item = PathBuf> {
         let name: Vec<_> =
             name.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect();
         let from_the_root = name.starts_with(b"/boot/").then_some(self.root);
         let directories = self.directories.iter().map(PathBuf::as_path).chain(from_the_root);
-        directories.map(|directory| below(directory, &name)).find(|path| path.is_file())
+        directories.map(move |directory| below(directory, &name)).filter(|path| path.is_file())
     }
 
     fn in_every_directory(&self, inside: &str, extension: &str) -> Vec<PathBuf> {

@@ -172,7 +172,7 @@ fn the_esp_counts_only_if_the_loader_booted_from_it_or_boot_has_no_image() {
             (&uki, &unified),
             (&named, b""),
         ];
-        assert_eq!(found(&planted), image);
+        assert_eq!((found(&planted), found(&planted[..3])), (named.clone(), image.clone()));
         for own in in_boot {
             assert_eq!(found(&[&planted[..], &[own]].concat()), own.0);
             for (id, expected) in [("a.conf", &*image), ("b.efi", &*uki), ("other.conf", own.0)] {
@@ -191,8 +191,22 @@ fn the_esp_counts_only_if_the_loader_booted_from_it_or_boot_has_no_image() {
 }
 
 #[test]
+fn an_entry_that_the_loader_did_not_name_never_outranks_the_kernels_own_image() {
+    let entry: [(&str, &[u8]); 2] =
+        [("boot/loader/entries/a.conf", b"version {R}\ninitrd /planted"), ("boot/planted", b"")];
+    assert_eq!(found(&entry), "boot/planted");
+    for own in
+        ["boot/initrd.img-{R}", "boot/Default/{R}/initrd", "usr/lib/modules/{R}/initramfs.img"]
+    {
+        assert_eq!(found(&[&entry[..], &[(own, b"")]].concat()), own);
+    }
+}
+
+#[test]
 fn what_others_than_root_can_write_is_refused() {
-    let files: [(&str, &[u8]); 3] = [
+    let (selected, id) = variable("LoaderEntrySelected", "a.conf");
+    let files: [(&str, &[u8]); 4] = [
+        (&selected, &id),
         ("boot/loader/entries/a.conf", b"version {R}\ninitrd /named"),
         ("boot/named", b""),
         ("boot/initrd.img-{R}", b""),

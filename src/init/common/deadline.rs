@@ -30,6 +30,11 @@ pub fn configured() -> Option<Duration> {
     options.deadline.filter(|_| ensure_possible().is_ok())
 }
 
+/// Whether this shutdown has a deadline, and so ends in the engine.
+pub fn is_set() -> bool {
+    record::current().is_some() || configured().is_some()
+}
+
 /// Not so in udev's seccomp filter, or in a service that is confined.
 pub fn may_reboot() -> bool {
     isolate::call(Duration::from_secs(5), &|| {}, process::may_reboot) == Ok(true)

@@ -1,24 +1,16 @@
 //! The other units that fill or empty /run/initramfs.
 //!
-//! A drop-in empties their commands. Masked, they would no longer order other units, and would not
+//! A drop-in empties their own commands. Masked, they would no longer order other units, and would not
 //! be active when we stop. It is written once pivotdown.service has started, and in /run, so that
 //! whatever keeps that unit from starting leaves the others as they are.
 
-use super::drop_ins;
-use super::systemctl::{CONFLICTS, RESTORE, Unit, systemctl};
+use super::{drop_ins, overridden};
+use super::systemctl::{CONFLICTING, CONFLICTS, DRACUT, RESTORE, Unit, systemctl};
+use crate::fs::Tree;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::shutdown_root;
 use anyhow::Result;
 
-pub const DRACUT: &str = "dracut-shutdown.service";
-pub const MKINITCPIO: &str = "mkinitcpio-generate-shutdown-ramfs.service";
-pub const UNITS: [&str; 5] = [
-    DRACUT,
-    "dracut-shutdown-onfailure.service",
-    "finalrd.service",
-    MKINITCPIO,
-    "mdadm-shutdown.service",
-];
 const DROP_IN: &str = include_str!("../../../packaging/systemd/disable-conflicting.conf");
 
 /// Whether systemd has loaded our drop-in for this unit.
@@ -28,7 +20,7 @@ pub fn is_disabled(unit: &Unit) -> bool {
 
 /// `pivotdown conflicts --disable`. Returns a sentence if it has changed anything.
 pub fn disable() -> Result<Option<String>> {
-    let units = Unit::show(&[&[RESTORE, CONFLICTS][..], &UNITS].concat())?;
+    let units = Unit::show(&[&[RESTORE, CONFLICTS][..], &CONFLICTING].concat())?;
     let is_ready = |unit: &Unit| {
         unit.has_stop_command() && matches!(unit.get("ActiveState"), "active" | "activating")
     };
@@ -38,11 +30,14 @@ pub fn disable() -> Result<Option<String>> {
         return Ok(None);
     }
     // For all of them, since a package may bring one later.
-    for unit in UNITS {
+    for unit in CONFLICTING {
         let unconditional = if unit == DRACUT { "\n[Unit]\nConditionPathExists=\n" } else { "" };
-        drop_ins::write(&[unit], &format!("{DROP_IN}{unconditional}"))?;
+        let added: String = overridden::added_commands(&Tree::host(), unit).iter().map(|it| format!("{it}\n")).collect();
+        drop_ins::write(&[unit], &format!("{DROP_IN}{added}{unconditional}"))?;
     }
-    let acting = theirs.iter().filter(|unit| unit.is_loaded() && !is_disabled(unit));
+    let acting = theirs.iter().filter(|unit| {
+        unit.is_loaded() && (!is_disabled(unit) || unit.get("NeedDaemonReload") == "yes")
+    });
     let acting: Vec<_> = acting.map(|unit| unit.name()).collect();
     if acting.is_empty() {
         return Ok(None);
@@ -61,7 +56,7 @@ pub fn disable() -> Result<Option<String>> {
 
 /// `pivotdown conflicts --enable`, which runs once pivotdown.service has stopped, or should have.
 pub fn enable() -> Result<()> {
-    if !drop_ins::remove(&UNITS)? {
+    if !drop_ins::remove(&CONFLICTING)? {
         return Ok(());
     }
     // In one call, since every shutdown waits for this.

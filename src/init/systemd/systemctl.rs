@@ -11,6 +11,17 @@ pub const COLLECT: &str = "pivotdown-collect.service";
 pub const TIMELINE: &str = "pivotdown-timeline.service";
 pub const CONFLICTS: &str = "pivotdown-conflicts.service";
 
+pub const DRACUT: &str = "dracut-shutdown.service";
+pub const MKINITCPIO: &str = "mkinitcpio-generate-shutdown-ramfs.service";
+/// The other units that fill or empty /run/initramfs.
+pub const CONFLICTING: [&str; 5] = [
+    DRACUT,
+    "dracut-shutdown-onfailure.service",
+    "finalrd.service",
+    MKINITCPIO,
+    "mdadm-shutdown.service",
+];
+
 const PROPERTIES: &str = "--property=Id,LoadState,ActiveState,UnitFileState,FragmentPath,\
                           DropInPaths,NeedDaemonReload,WantedBy,ExecStop,Job";
 

@@ -9,8 +9,8 @@ mod private_mount;
 use crate::options::ReportStore;
 use crate::sys::ioctl;
 use crate::text::show;
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use partition::{Partition, Partitions};
+use anyhow::{Context, Result, bail, ensure};
+use partition::{Access, Partition, Partitions};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::fmt;
@@ -34,7 +34,8 @@ pub enum StoreLocation {
 }
 
 impl Store {
-    pub(super) fn choose(setting: &ReportStore) -> Result<Self> {
+    /// With `may_mount`, a partition that is not mounted is looked into. Call it in a child.
+    pub(super) fn choose(setting: &ReportStore, may_mount: bool) -> Result<Self> {
         match setting {
             ReportStore::Off => bail!("rd.shutdown.report=off"),
             ReportStore::Efi => {
@@ -45,7 +46,7 @@ impl Store {
                 .partition(directory)
                 .map(Self::Directory)
                 .with_context(|| show(directory)),
-            ReportStore::Auto => automatic(&Partitions::read()?).map(Self::Directory),
+            ReportStore::Auto => automatic(&Partitions::read()?, may_mount).map(Self::Directory),
         }
     }
 
@@ -61,11 +62,25 @@ impl Store {
         }
     }
 
-    pub(super) fn write(&self, report: &[u8]) -> Result<()> {
+    /// Whether the running system leaves its partition unmounted.
+    pub(super) fn is_unmounted(&self) -> bool {
+        matches!(self, Self::Directory(partition) if !partition.is_mounted())
+    }
+
+    /// Finds out whether it answers, in a way that may be abandoned.
+    pub(super) fn probe(&self) -> Result<()> {
+        match self {
+            Self::Efi => Ok(()),
+            Self::Directory(partition) => partition.probe(),
+        }
+    }
+
+    /// `boots` are this system's, newest first.
+    pub(super) fn write(&self, boots: &[String], report: &[u8]) -> Result<()> {
         match self {
             Self::Efi => efi::write(report),
             Self::Directory(partition) => {
-                partition.with_directory(|it| while_thawed(it, || file::write(it, report)))
+                partition.with_directory(|it| while_thawed(it, || file::write(it, boots, report)))
             }
         }
     }
@@ -91,25 +106,31 @@ fn while_thawed(directory: &Path, work: impl FnOnce() -> Result<()>) -> Result<(
 
 impl StoreLocation {
     /// The inner error is about the report, and the outer one about the store.
-    pub(super) fn read(&self) -> Result<Result<Option<Vec<u8>>>> {
+    pub(super) fn read(&self, boot: &str) -> Result<Result<Option<Vec<u8>>>> {
         match self {
             Self::Efi => efi::read(),
             Self::Directory(path) => {
-                partition::with_host_directory(Path::new(path), |it| Ok(file::read(it)))
+                partition::with_host_directory(Path::new(path), Access::Read, |it| {
+                    Ok(file::read(it, boot))
+                })
             }
         }
     }
 
-    pub(super) fn remove(&self) -> Result<()> {
+    pub(super) fn remove(&self, boot: &str) -> Result<()> {
         match self {
             Self::Efi => efi::remove(),
-            Self::Directory(path) => partition::with_host_directory(Path::new(path), file::remove),
+            Self::Directory(path) => {
+                partition::with_host_directory(Path::new(path), Access::Write, |it| {
+                    file::remove(it, boot)
+                })
+            }
         }
     }
 }
 
-/// The first boot partition that can be used. One that is read-only comes last.
-pub fn automatic(partitions: &Partitions) -> Result<Partition> {
+/// The first boot partition that can be written to unasked.
+pub fn automatic(partitions: &Partitions, may_mount: bool) -> Result<Partition> {
     let [boot, efi, boot_efi, firmware] = boot_partitions::POINTS.map(Path::new);
     let own = |point| partitions.has_own_filesystem(point).then_some(point);
     let boot_on_root = own(boot).is_none().then_some(boot);
@@ -120,15 +141,14 @@ pub fn automatic(partitions: &Partitions) -> Result<Partition> {
     let of_live_boot =
         mounted.filter(|point| point.parent() == Some(boot_partitions::LIVE_PERSISTENCE.as_ref()));
 
-    let (mut read_only, mut causes) = (None, Vec::new());
+    let mut causes = Vec::new();
     for directory in usual.into_iter().flatten().chain(of_proxmox).chain(of_live_boot) {
-        match partitions.partition(directory) {
-            Ok(partition) if partition.is_read_only => read_only = read_only.or(Some(partition)),
+        match partitions.unasked(directory, may_mount) {
             Ok(partition) => return Ok(partition),
             Err(cause) => causes.push(format!("{}: {cause:#}", show(directory))),
         }
     }
-    read_only.ok_or_else(|| anyhow!(causes.join("; ")))
+    bail!(causes.join("; "))
 }
 
 impl fmt::Display for Store {

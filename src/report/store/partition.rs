@@ -1,7 +1,7 @@
 //! A directory on a plain partition, described so that it can be mounted after the teardown.
 
-use super::boot_partitions;
 use super::private_mount::PrivateMount;
+use super::{boot_partitions, file};
 use crate::fs::mount::MountFlags;
 use crate::fs::sysfs::text_attribute;
 use crate::image::locate::unmounted::MountSpec;
@@ -11,9 +11,11 @@ use crate::storage::{Device, DeviceKind, DeviceNumber, Snapshot};
 use crate::text::{escape, show};
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result, anyhow, ensure};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use serde::{Deserialize, Serialize};
 use std::ffi::{OsStr, OsString};
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -21,8 +23,38 @@ use std::path::{Path, PathBuf};
 /// The types that need no mount helper. A partition of unknown type is tried in this order.
 const FSTYPES: [&str; 8] = ["vfat", "ext4", "xfs", "btrfs", "f2fs", "exfat", "ext3", "ext2"];
 
-/// These mount options choose kernel modules, and after the pivot no other can be loaded.
-const DRIVER_OPTIONS: [&[u8]; 3] = [b"codepage=", b"iocharset=", b"utf8"];
+/// Options that are the mount's or mount(8)'s, and not the file system's. All others are repeated: XFS,
+/// for one, forgets its quotas if it is mounted without them.
+const NOT_THE_FILESYSTEMS: [&str; 22] = [
+    "_netdev",
+    "async",
+    "atime",
+    "auto",
+    "defaults",
+    "dev",
+    "diratime",
+    "dirsync",
+    "exec",
+    "fail",
+    "group",
+    "iversion",
+    "lazytime",
+    "owner",
+    "relatime",
+    "ro",
+    "rw",
+    "strictatime",
+    "suid",
+    "symfollow",
+    "sync",
+    "seclabel",
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Read,
+    Write,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Partition {
@@ -42,7 +74,10 @@ pub struct Partition {
     filesystem: Option<DeviceNumber>,
     /// The running system does not write to it.
     #[serde(skip)]
-    pub is_read_only: bool,
+    is_read_only: bool,
+    /// Nobody has named it, and it has not been looked into yet.
+    #[serde(default)]
+    is_unchecked: bool,
 }
 
 /// The running system's storage, and how its boot partitions are to be mounted, whether they are or not.
@@ -66,6 +101,22 @@ impl Partitions {
             Some((point, spec)) => self.unmounted_partition(directory, point, spec),
             None => self.mounted_partition(directory),
         }
+    }
+
+    /// The same, if nothing speaks against writing to it.
+    pub fn unasked(&self, directory: &Path, may_mount: bool) -> Result<Partition> {
+        let mut partition = self.partition(directory)?;
+        ensure!(!partition.is_read_only, "it is set up as read-only");
+        let is_noauto = |(point, spec): &(PathBuf, MountSpec)| {
+            point == directory && has_option(&spec.options, "noauto")
+        };
+        ensure!(!self.configured.iter().any(is_noauto), "it is set up as noauto");
+        match (partition.is_mounted(), may_mount) {
+            (true, _) => file::ensure_unshared(directory)?,
+            (false, true) => partition.read_directory(file::ensure_unshared)?,
+            (false, false) => partition.is_unchecked = true,
+        }
+        Ok(partition)
     }
 
     /// How to mount the partition that `directory` is on, if it is not mounted.
@@ -161,19 +212,17 @@ impl Partitions {
         let ro = text_attribute(Path::new("/sys/class/block").join(&device.name).join("ro"));
         ensure!(ro.as_deref() != Some("1"), "it is write-protected");
         let is_read_only = is_read_only(options);
-        let chooses_driver =
-            |option: &&[u8]| DRIVER_OPTIONS.iter().any(|it| option.starts_with(it));
-        let options = options.split(|&byte| byte == b',').filter(chooses_driver);
         Ok(Partition {
             directory: directory.into(),
             device: device.name.clone(),
             disk: disk.name.clone(),
             identity: identity(&device.name),
             fstype: None,
-            options: options.map(escape).collect::<Vec<_>>().join(","),
+            options: filesystems_own(options),
             inside: OsString::new(),
             filesystem: None,
             is_read_only,
+            is_unchecked: false,
         })
     }
 
@@ -184,7 +233,27 @@ impl Partitions {
 }
 
 fn is_read_only(options: &[u8]) -> bool {
-    options.split(|&byte| byte == b',').any(|option| option == b"ro")
+    has_option(options, "ro")
+}
+
+fn has_option(options: &[u8], name: &str) -> bool {
+    options.split(|&byte| byte == b',').any(|option| option == name.as_bytes())
+}
+
+/// btrfs is mounted from its very top, so a subvolume is left out too.
+pub fn filesystems_own(options: &[u8]) -> String {
+    let is_own = |option: &String| {
+        let positive = option.strip_prefix("no").unwrap_or(option);
+        let prefixes = ["x-", "X-", "comment=", "subvol", "uhelper=", "helper="];
+        !(option.is_empty()
+            || NOT_THE_FILESYSTEMS.contains(&positive)
+            || ["user", "users"].contains(&positive)
+            || prefixes.iter().any(|prefix| option.starts_with(prefix)))
+    };
+    let options = options
+        .split(|&byte| byte == b',')
+        .map(|it| String::from_utf8_lossy(&mountinfo::unescape(it)).into_owned());
+    options.filter(is_own).collect::<Vec<_>>().join(",")
 }
 
 /// `UUID=1234` is `/dev/disk/by-uuid/1234`.
@@ -209,10 +278,12 @@ fn identity(device: &str) -> Vec<Option<String>> {
 /// Calls `work` with `directory` of the running system, which is mounted for the while if it must be.
 pub fn with_host_directory<T>(
     directory: &Path,
+    access: Access,
     work: impl FnOnce(&Path) -> Result<T>,
 ) -> Result<T> {
     let partitions = Partitions::read()?;
     match partitions.spec(directory) {
+        Some(_) if access == Access::Read => partitions.partition(directory)?.read_directory(work),
         Some(_) => partitions.partition(directory)?.with_directory(work),
         None => work(directory),
     }
@@ -224,11 +295,40 @@ impl Partition {
         device == self.device || device == self.disk
     }
 
+    pub fn is_mounted(&self) -> bool {
+        self.filesystem.is_some()
+    }
+
     /// Mounts a partition that is not in use once, while the kernel can still load its driver.
     pub fn load_drivers(&self) {
-        if self.filesystem.is_none() {
-            self.with_directory(|_| Ok(())).tolerate("mount the report's partition");
+        if !self.is_mounted() {
+            self.read_directory(|_| Ok(())).tolerate("mount the report's partition");
         }
+    }
+
+    /// Reads its first sector from the disk, which may have to spin up.
+    pub fn probe(&self) -> Result<()> {
+        ensure!(identity(&self.device) == self.identity, "{} is gone", show(&self.device));
+        let mut device = File::open(self.node())?;
+        posix_fadvise(&device, 0, 4096, PosixFadviseAdvice::POSIX_FADV_DONTNEED)
+            .tolerate("drop a page");
+        device.read_exact(&mut [0; 512]).context("cannot read it")?;
+        if self.is_unchecked { self.read_directory(file::ensure_unshared) } else { Ok(()) }
+    }
+
+    /// For one that is not mounted.
+    fn read_directory<T>(&self, work: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        let mounted = self.mount(MountFlags::RDONLY)?;
+        work(&self.inside(&mounted))
+    }
+
+    fn inside(&self, mounted: &PrivateMount) -> PathBuf {
+        let inside = Path::new(&self.inside);
+        mounted.point().join(inside.strip_prefix("/").unwrap_or(inside))
+    }
+
+    fn node(&self) -> PathBuf {
+        Path::new("/dev").join(self.device.replace('!', "/"))
     }
 
     /// Calls `work` with the directory, writable. Then the file system is as it was: gone, or read-only.
@@ -241,8 +341,7 @@ impl Partition {
             mountinfo::read()?.iter().find(is_it).is_some_and(Mount::filesystem_is_read_only);
         let flags = if stays_read_only { MountFlags::RDONLY } else { MountFlags::empty() };
         let mounted = self.mount(flags)?;
-        let inside = Path::new(&self.inside);
-        let directory = mounted.point().join(inside.strip_prefix("/").unwrap_or(inside));
+        let directory = self.inside(&mounted);
         if !stays_read_only {
             return work(&directory);
         }
@@ -253,10 +352,15 @@ impl Partition {
     }
 
     fn mount(&self, flags: MountFlags) -> Result<PrivateMount> {
-        let node = Path::new("/dev").join(self.device.replace('!', "/"));
+        let node = self.node();
         match self.fstype.as_deref() {
             // The mount table gives a subvolume's path from the very top.
-            Some("btrfs") => PrivateMount::new(&node, "btrfs", flags, "subvolid=5"),
+            Some("btrfs") => PrivateMount::new(
+                &node,
+                "btrfs",
+                flags,
+                format!("subvolid=5,{}", self.options).trim_end_matches(','),
+            ),
             Some(fstype) => PrivateMount::new(&node, fstype, flags, &self.options),
             None => (FSTYPES.into_iter().filter(|&fstype| fstype != "btrfs"))
                 .find_map(|it| {
