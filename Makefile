@@ -59,7 +59,7 @@ $(foreach it,$(pages),$(call $1,644,$(BUILDDIR)/share/man/$(call in_section,$(it
 $(call $1,644,$(BUILDDIR)/share/bash-completion/completions/pivotdown,$(DATADIR)/bash-completion/completions/pivotdown)
 $(call $1,644,$(BUILDDIR)/share/fish/vendor_completions.d/pivotdown.fish,$(DATADIR)/fish/vendor_completions.d/pivotdown.fish)
 $(call $1,644,$(BUILDDIR)/share/zsh/site-functions/_pivotdown,$(ZSHDIR)/_pivotdown)
-$(foreach it,README.md $(shell find docs -type f),$(call $1,644,$(it),$(DOCDIR)/$(it)))
+$(foreach it,README.md CHANGELOG.md $(shell find docs -type f),$(call $1,644,$(it),$(DOCDIR)/$(it)))
 endef
 
 # Likewise with `link` or `remove`, for the units that have no page of their own.

@@ -38,8 +38,9 @@ enum Method {
     /// `systemctl poweroff` in a full guest, after a script.
     Whole(&'static str),
     Memory(Load, To),
-    /// A command in a full guest, after a script. The disks must then be clean.
-    Bounded(&'static str, &'static str),
+    /// The same with a deadline of so many seconds, these options of `install`, and services that never stop.
+    Stuck(u32, &'static str),
+    Emergency,
     /// The wipe alone, in a small guest with so many MiB.
     Wipe(u64),
     /// A script that fills the `$bytes` that are free in such a guest.
@@ -76,7 +77,7 @@ pub fn all() -> Vec<Row> {
     let minimal = "echo rd.shutdown.root=minimal >/etc/pivotdown.conf; pivotdown install";
     let dracut = ("dracut", "test -e /run/initramfs/.need_shutdown");
     let no_pivot = ("systemd with no pivot", "rm /run/initramfs/.need_shutdown");
-    let stuck = "pivotdown install; echo rd.shutdown.deadline=30s >/etc/pivotdown.conf; stubborn infinity; writer";
+    let healthy = "pivotdown install; echo rd.shutdown.deadline=30s >/etc/pivotdown.conf";
     vec![
         stage("stage-stack", "Stage: LVM on LUKS on RAID1", idle),
         stage("stage-devices", "Stage: with 100 more dm devices", devices(100)),
@@ -96,16 +97,17 @@ pub fn all() -> Vec<Row> {
             "pivotdown install",
             no_pivot,
         ),
-        row(
-            "deadline-stuck",
-            "Deadline of 30 s: a service that never stops, and a writer",
-            Method::Bounded(stuck, "systemctl poweroff"),
-            &[],
-        ),
+        whole("deadline-healthy", "Deadline of 30 s: a healthy machine", healthy, ("pivotdown with none", "pivotdown install")),
+        stuck("deadline-stuck-5", "Deadline of 5 s: a service that never stops, and a writer", 5, ""),
+        stuck("deadline-stuck-30", "The same with 30 s", 30, ""),
+        stuck("deadline-stuck-60", "The same with 60 s", 60, ""),
+        stuck("deadline-engine-5", "Deadline of 5 s: the same with the engine installed", 5, "--engine"),
+        stuck("deadline-engine-30", "The engine with 30 s", 30, "--engine"),
+        stuck("deadline-engine-60", "The engine with 60 s", 60, "--engine"),
         row(
             "deadline-emergency",
             "Emergency power off",
-            Method::Bounded("pivotdown install", "pivotdown shutdown --deadline 10s now"),
+            Method::Emergency,
             &[(no_pivot.0, Method::Whole(no_pivot.1))],
         ),
         row(
@@ -177,6 +179,21 @@ fn whole(
     row(name, title, Method::Whole(script), &[(peer, Method::Whole(peer_script))])
 }
 
+fn stuck(name: &'static str, title: &'static str, seconds: u32, options: &'static str) -> Row {
+    row(name, title, Method::Stuck(seconds, options), &[])
+}
+
+/// It counts only within `seconds`, with the key gone and the disks clean.
+fn bounded(script: &str, request: &str, seconds: u32, limit: Duration) -> Sample {
+    let mut guest = Guest::full(System::Debian13, Root::Stack).start();
+    guest.run(&format!("{script}; systemctl daemon-reload; {QUIET}; sleep 1"));
+    guest.begin_shut_down(request);
+    let mut ending = guest.end_within(limit);
+    let (value, has_key) = (ending.assert_action(Action::PowerOff).seconds(), ending.key_in_ram(1));
+    assert!(value <= seconds.into(), "it took {value} s of {seconds}");
+    Sample { value, released: !has_key && ending.inspect().try_run("stack_is_clean").status == 0 }
+}
+
 fn scale(name: &'static str, title: &'static str, load: Load, tenth: Load) -> Row {
     let stage = |load| Method::HandOver(load, To::Stage);
     row(name, title, stage(load), &[("pivotdown with a tenth", stage(tenth))])
@@ -243,18 +260,15 @@ impl Contender {
                 guest.begin_shut_down("systemctl poweroff");
                 timed(&guest.end_within(limit))
             }
-            Method::Bounded(script, request) => {
-                let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-                guest
-                    .run(&format!("{STUBBORN}{script}; systemctl daemon-reload; {QUIET}; sleep 1"));
-                guest.begin_shut_down(request);
-                let mut ending = guest.end_within(limit);
-                let (value, has_key) =
-                    (ending.assert_action(Action::PowerOff).seconds(), ending.key_in_ram(1));
-                Some(Sample {
-                    value,
-                    released: !has_key && ending.inspect().try_run("stack_is_clean").status == 0,
-                })
+            Method::Stuck(seconds, options) => {
+                let script = format!(
+                    "{STUBBORN}pivotdown install {options}; stubborn infinity; writer
+                     echo rd.shutdown.deadline={seconds} >/etc/pivotdown.conf"
+                );
+                Some(bounded(&script, "systemctl poweroff", seconds, limit))
+            }
+            Method::Emergency => {
+                Some(bounded("pivotdown install", "pivotdown shutdown --deadline 10s now", 10, limit))
             }
             Method::Wipe(megabytes) => {
                 let mut guest = with_memory(megabytes);

@@ -21,6 +21,13 @@ fn write(root: &Path, file: &str, content: impl AsRef<[u8]>) {
 }
 
 #[test]
+fn a_time_with_a_space_is_read_whole_on_the_kernels_command_line() {
+    let mut loaded = Loaded::default();
+    loaded.apply_text("cmdline", b"quiet rd.shutdown.deadline=2 min 3", Syntax::Kernel);
+    assert_eq!(loaded.options.deadline, Some(Duration::from_secs(120)));
+}
+
+#[test]
 fn sets_every_option() {
     let line = "ro rd.break=pre-shutdown rd.break=mount rd.break=shutdown rd.shell=0 rd.debug \
         rd.emergency=halt rd.ctty=ttyS0 rd.shutdown.timeout.umount=0 rd.shutdown.timeout.hook=2min \

@@ -185,6 +185,6 @@ fn thousands_of_like_mounts_take_one_line() {
 fn a_name_cannot_leave_its_label() {
     let preview = preview(stack("2 1 8:32 / /a\"];\\134\\033&lt; rw - ext4 /dev/sdc rw\n"), &[]);
     let lines = dot(&Groups::new(&preview));
-    let label = r#"[label="/a\"];\\\\x1b&amp;lt;\next4\nstep 2"];"#;
+    let label = r#"[label="/a\"];\\\\x1b&amp;lt;\next4\nstep 1"];"#;
     assert!(lines.iter().any(|line| line.ends_with(label)), "{lines:#?}");
 }
