@@ -97,11 +97,26 @@ pub fn all() -> Vec<Row> {
             "pivotdown install",
             no_pivot,
         ),
-        whole("deadline-healthy", "Deadline of 30 s: a healthy machine", healthy, ("pivotdown with none", "pivotdown install")),
-        stuck("deadline-stuck-5", "Deadline of 5 s: a service that never stops, and a writer", 5, ""),
+        whole(
+            "deadline-healthy",
+            "Deadline of 30 s: a healthy machine",
+            healthy,
+            ("pivotdown with none", "pivotdown install"),
+        ),
+        stuck(
+            "deadline-stuck-5",
+            "Deadline of 5 s: a service that never stops, and a writer",
+            5,
+            "",
+        ),
         stuck("deadline-stuck-30", "The same with 30 s", 30, ""),
         stuck("deadline-stuck-60", "The same with 60 s", 60, ""),
-        stuck("deadline-engine-5", "Deadline of 5 s: the same with the engine installed", 5, "--engine"),
+        stuck(
+            "deadline-engine-5",
+            "Deadline of 5 s: the same with the engine installed",
+            5,
+            "--engine",
+        ),
         stuck("deadline-engine-30", "The engine with 30 s", 30, "--engine"),
         stuck("deadline-engine-60", "The engine with 60 s", 60, "--engine"),
         row(
@@ -267,9 +282,12 @@ impl Contender {
                 );
                 Some(bounded(&script, "systemctl poweroff", seconds, limit))
             }
-            Method::Emergency => {
-                Some(bounded("pivotdown install", "pivotdown shutdown --deadline 10s now", 10, limit))
-            }
+            Method::Emergency => Some(bounded(
+                "pivotdown install",
+                "pivotdown shutdown --deadline 10s now",
+                10,
+                limit,
+            )),
             Method::Wipe(megabytes) => {
                 let mut guest = with_memory(megabytes);
                 guest.run("options rd.shutdown.wipe=1");

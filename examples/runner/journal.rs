@@ -1,5 +1,5 @@
 //! What is kept between runs, in `target/tmp/test-runs/`: the time of each test, and the tests that
-//! have passed in a run that has not ended.
+//! have passed in a run that has not passed as a whole.
 
 use crate::pool::{Finished, Verdict};
 use crate::sets::Test;
@@ -77,7 +77,7 @@ impl Journal {
         fs::write(self.directory.join(TIMES), String::from_iter(self.times.iter().map(line)))
     }
 
-    /// The run has ended, so the next one starts afresh.
+    /// The run has passed, so the next one starts afresh.
     pub fn close(self) -> io::Result<()> {
         if self.path.exists() { fs::remove_file(self.path) } else { Ok(()) }
     }

@@ -35,7 +35,7 @@ fn run(arguments: &[String]) -> anyhow::Result<bool> {
     tests.retain(|test| !journal.has_passed(&test.name));
     let earlier = total - tests.len();
     if earlier > 0 {
-        println!("going on with a run that was interrupted: {earlier} of {total} have passed");
+        println!("going on with an earlier run: {earlier} of {total} have passed");
     }
     // The longest go first, so that none waits alone at the end.
     tests.sort_by(|one, other| journal.last_time(other).total_cmp(&journal.last_time(one)));
@@ -47,7 +47,9 @@ fn run(arguments: &[String]) -> anyhow::Result<bool> {
         finished.push(test);
         Ok(())
     })?;
-    journal.close()?;
+    if finished.iter().all(|test| test.verdict != Verdict::Failed) {
+        journal.close()?;
+    }
 
     finished.sort_by(|one, other| other.seconds.total_cmp(&one.seconds));
     println!("\nThe slowest:");

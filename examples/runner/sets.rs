@@ -63,9 +63,16 @@ impl Set {
             Self::Systems => &["--test=systems", "--test=guests"],
         };
         let mut tests = Vec::new();
-        for (name, program) in compile(targets)? {
-            tests.extend(list(&name, &program)?);
+        // One at a time: beside `--tests`, cargo ignores a `--test`.
+        for target in targets {
+            for (name, program) in compile(target)? {
+                tests.extend(list(&name, &program)?);
+            }
         }
+        ensure!(
+            self == Self::Quick || tests.iter().any(Test::is_in_guest),
+            "no guest test was built"
+        );
         self.choose(tests, names, DEFAULT_GUESTS)
     }
 
@@ -120,9 +127,9 @@ impl Set {
 }
 
 /// The name and the path of each test program.
-fn compile(targets: &[&str]) -> Result<Vec<(String, PathBuf)>> {
+fn compile(target: &str) -> Result<Vec<(String, PathBuf)>> {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["test", "--locked", "--features=maintainer-tests", "--no-run"]).args(targets);
+    cargo.args(["test", "--locked", "--features=maintainer-tests", "--no-run", target]);
     let output = cargo.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit());
     let output = output.output().context("cannot run cargo")?;
     ensure!(output.status.success(), "the tests do not compile");

@@ -193,13 +193,15 @@ fn the_wait_for_an_inhibitor_counts() {
     guest.put("/etc/systemd/logind.conf.d/delay.conf", "[Login]\nInhibitDelayMaxSec=15\n");
     guest.run(&format!(
         "{STUBBORN}stubborn infinity; systemctl restart systemd-logind; seq 20000 >/precious
+         systemd-run --quiet --remain-after-exit --property 'ExecStop=sh -c \"echo services stop >/dev/kmsg\"' true
          systemd-run --quiet systemd-inhibit --mode=delay --what=shutdown sleep 999
          await sh -c 'systemd-inhibit --list | grep -q delay'"
     ));
     assert_has(&guest.run("pivotdown check"), &["inhibitors 15s"]);
     guest.run("echo rd.shutdown.deadline=30 >/etc/pivotdown.conf");
     let ending = guest.shut_down("systemctl poweroff");
-    assert_off_within(ending.assert_shows("inhibitor timeout").assert_stack_released(), 30.0);
+    assert!(ending.time_of("services stop") - ending.time_of("shutdown requested") > 15.0);
+    assert_off_within(ending.assert_stack_released(), 30.0);
 }
 
 #[test]

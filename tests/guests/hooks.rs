@@ -66,10 +66,17 @@ fn the_default_limit_waits_for_a_hook_that_is_still_writing() {
     let mut guest = Guest::small().on_stack().start();
     let script = "for n in $(seq 20); do dd if=/dev/zero of=/dev/vdd bs=64k count=1 conv=fsync status=none; sleep 5; done
                   echo all written";
-    crate::inspect::add_hook(&mut guest, "scrub", "phase = shutdown\nprograms = dd seq sleep", script);
+    crate::inspect::add_hook(
+        &mut guest,
+        "scrub",
+        "phase = shutdown\nprograms = dd seq sleep",
+        script,
+    );
     guest.run("root_minimal");
     let ending = guest.hand_over(To::Stage, "poweroff");
-    ending.assert_order(&["waiting for shutdown hook 50-scrub", "all written"]).assert_stack_released();
+    ending
+        .assert_order(&["waiting for shutdown hook 50-scrub", "all written"])
+        .assert_stack_released();
 }
 
 #[test]

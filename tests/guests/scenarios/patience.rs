@@ -48,7 +48,8 @@ scenarios! {
 
     paths_return: Scenario { variables: "kind=multipath", ..OUTAGE_ENDS };
 
-    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, options: SAVING.options, ..OUTAGE_ENDS };
+    // TCP's backoff makes it 107 s, for which the writer hangs in its exit.
+    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, options: "rd.shutdown.timeout.kill=200", ..OUTAGE_ENDS };
 
     busy_nvme_target: Scenario { variables: "kind=nvme", ..BUSY_TARGET };
 

@@ -18,7 +18,7 @@ build() {
         ;;
     nfs)
         ext4 /dev/vdd /export 32M
-        stack_with_nfs /away timeo=20
+        stack_with_nfs /away rw
         ;;
     esac
     sync
