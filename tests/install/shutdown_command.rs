@@ -18,12 +18,13 @@ fn the_dialect_is_remembered_until_it_is_changed_or_uninstalled() {
         assert!(tree.read(OPTIONS).ends_with("\nrd.shutdown.dialect=linux\n"), "{command}");
     }
     assert!(tree.run("install --shutdown-command=bsd").contains("--shutdown-command=linux"));
+    tree.run("install --shutdown-command");
     assert!(!tree.has(OPTIONS));
     tree.run("install --shutdown-command=linux");
     tree.run("uninstall --shutdown-command");
     assert_eq!(tree.state(), plain);
     tree.run("install --shutdown-command");
-    assert!(!tree.has(OPTIONS));
+    assert!(tree.has(OPTIONS));
 }
 
 #[test]
