@@ -161,7 +161,8 @@ mod tests {
     #[test]
     fn the_manuals_table_holds() {
         let manual = include_str!("../../docs/deadline.md");
-        let ends: [(_, fn(Budget) -> Duration); 4] = [
+        type End = fn(Budget) -> Duration;
+        let ends: [(_, End); 4] = [
             ("Services may", |it| it.time_for_services(START, 0, false)),
             ("Storage is", |it| it.time_for(Part::Release, START)),
             ("The last hook", |it| it.length - it.kept_back_by(Part::LastHook)),

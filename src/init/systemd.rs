@@ -26,7 +26,9 @@ use anyhow::{Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use systemctl::{COLLECT, CONFLICTING, CONFLICTS, EMERGENCY, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl};
+use systemctl::{
+    COLLECT, CONFLICTING, CONFLICTS, EMERGENCY, ENGINE, GUARD, RESTORE, TIMELINE, Unit, systemctl,
+};
 
 const UNIT_DIRECTORY: &str = "/etc/systemd/system";
 const UNITS: [(&str, &str); 7] = [
@@ -95,7 +97,11 @@ impl Init for Systemd {
         }
         // An image's first boot applies the presets, which otherwise switch all on, or all off.
         if setup.engine {
-            items.push(Item::file(PRESET_PATH, PRESET.replace(&format!("disable {ENGINE}"), &format!("enable {ENGINE}")), 0o644));
+            items.push(Item::file(
+                PRESET_PATH,
+                PRESET.replace(&format!("disable {ENGINE}"), &format!("enable {ENGINE}")),
+                0o644,
+            ));
         } else if packaged.is_none() {
             items.push(Item::file(PRESET_PATH, PRESET, 0o644));
         }

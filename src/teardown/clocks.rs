@@ -28,7 +28,7 @@ const DROPPING: Duration = Duration::from_secs(5);
 /// What the executor is to do. Nodes are those of the latest plan.
 pub enum Due {
     /// Start this step beside the plan.
-    Remedy(Step),
+    Remedy(Box<Step>),
     GiveUpDevice(NodeId, Permit),
     TimeOut(JobId, Expiry),
 }
@@ -199,7 +199,7 @@ impl Clocks {
             self.gate.waited_by_init = machine.waited_by_init();
         }
         let mut due = self.watch_outages(machine, latest, jobs, retries, now);
-        due.extend(self.checks(latest, jobs, now).into_iter().map(Due::Remedy));
+        due.extend(self.checks(latest, jobs, now).into_iter().map(Box::new).map(Due::Remedy));
         due.extend(self.ask_gate(machine, jobs, retries, now));
         if due.iter().any(|it| !matches!(it, Due::Remedy(_))) {
             self.dropping_until = now + DROPPING;
@@ -308,7 +308,7 @@ impl Clocks {
             waiting.for_each(|clock| clock.not_due_before = now + self.gate.moment(permit));
         }
         let given_up = actions.given_up.into_iter().map(|(node, it)| Due::GiveUpDevice(node, it));
-        given_up.chain(actions.steps.into_iter().map(Due::Remedy)).collect()
+        given_up.chain(actions.steps.into_iter().map(Box::new).map(Due::Remedy)).collect()
     }
 
     /// The harmless steps that find out more about the silent jobs.

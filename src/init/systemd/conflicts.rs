@@ -4,8 +4,8 @@
 //! be active when we stop. It is written once pivotdown.service has started, and in /run, so that
 //! whatever keeps that unit from starting leaves the others as they are.
 
-use super::{drop_ins, overridden};
 use super::systemctl::{CONFLICTING, CONFLICTS, DRACUT, RESTORE, Unit, systemctl};
+use super::{drop_ins, overridden};
 use crate::fs::Tree;
 use crate::fs::paths::SHUTDOWN_ROOT;
 use crate::shutdown_root;
@@ -32,7 +32,10 @@ pub fn disable() -> Result<Option<String>> {
     // For all of them, since a package may bring one later.
     for unit in CONFLICTING {
         let unconditional = if unit == DRACUT { "\n[Unit]\nConditionPathExists=\n" } else { "" };
-        let added: String = overridden::added_commands(&Tree::host(), unit).iter().map(|it| format!("{it}\n")).collect();
+        let added: String = overridden::added_commands(&Tree::host(), unit)
+            .iter()
+            .map(|it| format!("{it}\n"))
+            .collect();
         drop_ins::write(&[unit], &format!("{DROP_IN}{added}{unconditional}"))?;
     }
     let acting = theirs.iter().filter(|unit| {

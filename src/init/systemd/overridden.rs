@@ -18,14 +18,22 @@ const MAX_FILE_BYTES: usize = 1 << 20;
 
 const SETTINGS: [&str; 2] = ["ExecStart", "ExecStop"];
 /// The programs with which those units fill or empty /run/initramfs.
-const REPLACED: [&str; 5] =
-    ["dracut-initramfs-restore", "/finalrd", "/mkinitcpio", "mdadm-shutdown", "/run/initramfs/shutdown"];
+const REPLACED: [&str; 5] = [
+    "dracut-initramfs-restore",
+    "/finalrd",
+    "/mkinitcpio",
+    "mdadm-shutdown",
+    "/run/initramfs/shutdown",
+];
 
 /// One sentence for each command or hook that will not run.
 pub fn list(root: &Tree) -> Vec<String> {
     let mut sentences = Vec::new();
     for unit in CONFLICTING.into_iter().filter(|unit| unit_file(root, unit).is_some()) {
-        let ours = text_of(root, &Path::new(SYSTEMD_RUNTIME_UNITS).join(format!("{unit}.d")).join(drop_ins::NAME));
+        let ours = text_of(
+            root,
+            &Path::new(SYSTEMD_RUNTIME_UNITS).join(format!("{unit}.d")).join(drop_ins::NAME),
+        );
         let is_missing = |line: &&String| !ours.is_empty() && !ours.lines().any(|it| it == *line);
         let added = added_commands(root, unit);
         sentences.extend(added.iter().filter(is_missing).map(|line| {
@@ -59,9 +67,13 @@ pub fn added_commands(root: &Tree, unit: &str) -> Vec<String> {
             }
         }
     }
-    let of_vendor = VENDOR_DIRECTORIES.map(|it| commands_in(&text_of(root, &Path::new(it).join(unit)))).concat();
+    let of_vendor = VENDOR_DIRECTORIES
+        .map(|it| commands_in(&text_of(root, &Path::new(it).join(unit))))
+        .concat();
     commands.retain(|it| {
-        !of_vendor.contains(it) && !it.1.ends_with("/bin/true") && !REPLACED.iter().any(|name| it.1.contains(name))
+        !of_vendor.contains(it)
+            && !it.1.ends_with("/bin/true")
+            && !REPLACED.iter().any(|name| it.1.contains(name))
     });
     commands.into_iter().map(|(setting, command)| format!("{setting}={command}")).collect()
 }
@@ -137,7 +149,8 @@ mod tests {
             root.put(&format!("{SYSTEMD_RUNTIME_UNITS}/{unit}.d/{}", drop_ins::NAME), &added[0]);
         }
         let expected = [
-            "finalrd.service has `ExecStop=/mine`, which will run only after `pivotdown install`".to_owned(),
+            "finalrd.service has `ExecStop=/mine`, which will run only after `pivotdown install`"
+                .to_owned(),
             format!(
                 "{MKINITCPIO_SHUTDOWN_CONFIGURATION} names mkinitcpio's hook ups, which will not run"
             ),

@@ -1,8 +1,8 @@
 //! What systemd says of a shutdown: whether one is under way, and how long one could take.
 
 use super::systemctl::systemctl;
-use crate::init::common::control::run_tool;
 use crate::action::Action;
+use crate::init::common::control::run_tool;
 use crate::init::interface::StopLimits;
 use crate::options::parse_duration;
 use crate::text::escape;
@@ -28,7 +28,14 @@ pub fn is_surely_running() -> bool {
 
 fn logind_property(name: &str) -> Option<String> {
     let object = ["org.freedesktop.login1", "/org/freedesktop/login1"];
-    let arguments = ["--auto-start=no", "get-property", object[0], object[1], "org.freedesktop.login1.Manager", name];
+    let arguments = [
+        "--auto-start=no",
+        "get-property",
+        object[0],
+        object[1],
+        "org.freedesktop.login1.Manager",
+        name,
+    ];
     // It prints the type first: `b true`.
     Some(run_tool("busctl", &arguments).ok()?.split_whitespace().nth(1)?.to_owned())
 }
@@ -87,7 +94,11 @@ mod tests {
             let limits = parse_limits(&units.join("\n\n"));
             let hour = Duration::from_secs(3600);
             assert_eq!(limits.total, Some(hour / 2));
-            let expected = [("guests.service".into(), None), ("db.service".into(), Some(hour)), ("usual.service".into(), Some(hour / 40))];
+            let expected = [
+                ("guests.service".into(), None),
+                ("db.service".into(), Some(hour)),
+                ("usual.service".into(), Some(hour / 40)),
+            ];
             assert_eq!(limits.units, expected);
         }
     }
