@@ -47,13 +47,13 @@ fn each_remedy_works_when_pasted() {
     guest.run(
         "mount --bind /dev/null /usr/bin/dracut # It would be the remedy, and takes minutes here.
          mkdir -p /etc/pivotdown /boot /tmp/early/kernel/x86/microcode
-         printf 'rd.shutdown.pivot = always' >/etc/pivotdown.conf
+         printf 'rd.shutdown.pivot = always rd.shutdown.root = image' >/etc/pivotdown.conf
          echo 'rd.shutdown.timeout = 2 hrs' >'/etc/pivotdown/my options'
          cd /tmp/early; echo x >kernel/x86/microcode/a.bin
          find . | busybox cpio -o -H newc >/boot/initrd.img-$(uname -r) 2>/dev/null",
     );
     for (topic, problem, afterwards) in [
-        ("image", "holds only microcode", "none is used"),
+        ("image", "holds only microcode", "none is read"),
         ("options", "/etc/pivotdown/my options is not read", "all are understood"),
     ] {
         let lines = check(&mut guest, topic);

@@ -10,7 +10,7 @@ const CHOOSE_LINUX: &str = "mkdir -p /etc/pivotdown.conf.d
 
 fn with_our_command(mut guest: Guest) -> Guest {
     let version =
-        guest.run("pivotdown install --shutdown-command >/dev/null 2>&1; /sbin/shutdown -V");
+        guest.run("pivotdown install --shutdown-command=bsd >/dev/null 2>&1; /sbin/shutdown -V");
     assert!(version.ends_with(env!("CARGO_PKG_VERSION")), "{version}");
     guest
 }

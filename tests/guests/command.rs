@@ -52,7 +52,7 @@ fn under_openrc_the_engine_has_nothing_of_ours_to_wait_for() {
 fn systemd_takes_each_order() {
     for (option, action) in OPTIONS.into_iter().chain([("-c", Action::Reboot)]) {
         let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-        guest.run("pivotdown install --shutdown-command");
+        guest.run("pivotdown install --shutdown-command=bsd");
         if option == "-c" {
             // With this loaded, systemctl's own reboot is a kexec.
             guest.run("kexec --load /boot/vmlinuz-* --append console=ttyS0");
@@ -109,7 +109,7 @@ fn log_in(guest: &mut Guest, user: &str) {
 #[test]
 fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
     let mut guest = Guest::full(System::Debian13, Root::Stack).start();
-    guest.run("pivotdown install --shutdown-command");
+    guest.run("pivotdown install --shutdown-command=bsd");
     guest.run("echo ann::1000:100::/:/bin/bash >>/etc/passwd");
     guest.set_timeout(Duration::from_secs(200));
     log_in(&mut guest, "root");
@@ -139,7 +139,7 @@ fn systemd_warns_refuses_logins_cancels_and_reboots_through_the_pivot() {
 #[test]
 fn systemd_reboots_in_a_minute() {
     let mut guest = Guest::full(System::Debian12, Root::Stack).start();
-    guest.run("pivotdown install --shutdown-command");
+    guest.run("pivotdown install --shutdown-command=bsd");
     log_in(&mut guest, "root");
     guest.expect("root@guest:~# ");
     let ending = guest.shut_down("shutdown -r +1 text");

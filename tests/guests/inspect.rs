@@ -223,7 +223,7 @@ fn the_report_has_a_place_on_proxmox_a_raspberry_pi_and_a_read_only_boot() {
 
 #[test]
 fn the_report_reaches_a_partition_that_is_not_mounted_and_a_subvolume() {
-    let unmounted = "mkdir -p /efi; echo '/dev/vda /efi auto noauto 0 0' >/etc/fstab";
+    let unmounted = "mkdir -p /efi; echo '/dev/vda /efi auto x-systemd.automount 0 0' >/etc/fstab";
     let subvolume = "mkdir -p /data; mount -o subvol=own /dev/vda /data; mkdir -p /data/reports";
     let make_subvolume = "modprobe btrfs; mkfs.btrfs -q /dev/vda; mount /dev/vda /mnt
          btrfs subvolume create /mnt/own; umount /mnt; options rd.shutdown.report=/data/reports";
@@ -290,7 +290,7 @@ pub fn installed() -> Guest {
 }
 
 fn assert_foreseen(mut guest: Guest, Cause(script, words): Cause) -> Ending {
-    guest.run(script);
+    guest.run(&format!("echo rd.shutdown.onfailure=stay >>/etc/pivotdown.conf; {script}"));
     let check = guest.try_run("pivotdown check");
     let mut failures = check.text.lines().filter(|line| line.starts_with("FAIL"));
     assert!(failures.any(|line| line.contains(words) && line.contains(" -> ")), "{}", check.text);

@@ -55,7 +55,7 @@ fn it_returns_at_once_and_holds_nothing_of_its_caller() {
         let mut caller = Command::new("/bin/sh");
         caller.args(["-c", "shutdown -r +5 new kernel 7>&1"]).env("PATH", "/run/bin");
         let outcome = Outcome::from(caller.current_dir("/tmp").output().unwrap());
-        outcome.is(0, "reboot at ").is(0, "cancel with `shutdown -c`");
+        outcome.is(0, "reboot at ").is(0, "cancel with `pivotdown shutdown --cancel`");
         assert!(logins_are_refused());
         here.await_log("new kernel");
 
