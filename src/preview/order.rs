@@ -92,7 +92,7 @@ impl fmt::Display for Activity {
 pub fn replay(snapshot: Snapshot, hooks: &Hooks) -> (Graph, Vec<PlannedStep<NodeId>>) {
     // systemd-shutdown and the engine release what the root does not need before they pivot.
     let mut replay = Replay::new(Keep::RunningRoot);
-    let graph = replay.add_round_of(snapshot, Goal::Everything, Activity::releases);
+    let graph = replay.add_round_of(snapshot, Goal::Everything, frees_something);
     let (before_pivot, first_graph) = (std::mem::take(&mut replay.planned_steps), &graph);
     let snapshot = graph.snapshot.clone();
     replay.keep = Keep::Nothing;
@@ -164,14 +164,14 @@ impl Replay {
     }
 
     fn add_round(&mut self, snapshot: Snapshot, goal: Goal) -> Graph {
-        self.add_round_of(snapshot, goal, |_| true)
+        self.add_round_of(snapshot, goal, |_, _, _| true)
     }
 
     fn add_round_of(
         &mut self,
         snapshot: Snapshot,
         goal: Goal,
-        is_shown: fn(Activity) -> bool,
+        is_shown: fn(&Graph, NodeId, Activity) -> bool,
     ) -> Graph {
         let plan = Plan::rehearsed(Graph::new(snapshot, self.keep), goal);
         let first = self.planned_steps.len();
@@ -183,7 +183,8 @@ impl Replay {
             reached[index] = earlier.max().unwrap_or(start);
             // The snapshot still has what an earlier round would have unmounted.
             let is_gone = goal == Goal::ReadOnly && !plan.graph.nodes[step.node].kept;
-            let action = Activity::of(&step.operation).filter(|&it| !is_gone && is_shown(it));
+            let action = Activity::of(&step.operation)
+                .filter(|&it| !is_gone && is_shown(&plan.graph, step.node, it));
             if let Some(action) = action.filter(|_| self.done.insert(plan.step_key(step))) {
                 reached[index] += 1;
                 let resource = Some(step.node);
@@ -202,6 +203,11 @@ impl Replay {
     }
 }
 
+/// Not so the unmount of a file system that the running root goes on using.
+fn frees_something(graph: &Graph, node: NodeId, action: Activity) -> bool {
+    action.releases() && !graph.filesystem_of(node).is_some_and(|it| graph.nodes[it].kept)
+}
+
 /// A mount can leave the table while an overlay or a loop device still uses its file system. That is
 /// released only after them, so that is when its unmount is shown.
 fn release_from_the_top(graph: &Graph, planned_steps: &mut [PlannedStep<NodeId>]) {
@@ -216,10 +222,7 @@ fn release_from_the_top(graph: &Graph, planned_steps: &mut [PlannedStep<NodeId>]
             planned_steps[index].step = planned_steps[index].step.max(earliest[node] + 1);
             done = planned_steps[index].step;
         }
-        graph
-            .lower(node)
-            .filter(|_| !is_mount)
-            .for_each(|lower| earliest[lower] = earliest[lower].max(done));
+        graph.lower(node).for_each(|lower| earliest[lower] = earliest[lower].max(done));
     }
 }
 

@@ -182,6 +182,28 @@ fn thousands_of_like_mounts_take_one_line() {
 }
 
 #[test]
+fn what_an_overlay_root_lies_on_goes_after_it_though_it_is_mounted_inside() {
+    let table = "1 0 0:30 / / rw - overlay live rw,lowerdir=/run/lower,upperdir=/run/upper/files\n\
+                 2 1 0:20 / /run rw - tmpfs run rw\n\
+                 3 2 8:32 / /run/medium rw - ext4 /dev/sdc rw\n\
+                 4 2 7:0 / /run/lower ro - squashfs /dev/loop0 ro\n\
+                 5 2 8:16 / /run/upper rw - ext4 /dev/sdb rw\n";
+    let devices = vec![
+        device("sdb", "8:16", DeviceKind::Disk, &[]),
+        device("sdc", "8:32", DeviceKind::Disk, &[]),
+        device("loop0", "7:0", DeviceKind::Loop { file: "/run/medium/root".into() }, &[]),
+    ];
+    let mounts = mountinfo::parse(table.as_bytes()).into();
+    let preview = preview(Snapshot { mounts, devices: devices.into(), ..Snapshot::default() }, &[]);
+    let step = |name| preview.resources.iter().find(|it| it.name == name).unwrap().step.unwrap();
+    let chain = ["/", "/run/lower", "loop0", "/run/medium"].map(step);
+    assert!(
+        chain.is_sorted_by(|one, next| one < next) && chain[0] < step("/run/upper"),
+        "{preview:#?}"
+    );
+}
+
+#[test]
 fn a_name_cannot_leave_its_label() {
     let preview = preview(stack("2 1 8:32 / /a\"];\\134\\033&lt; rw - ext4 /dev/sdc rw\n"), &[]);
     let lines = dot(&Groups::new(&preview));

@@ -134,20 +134,18 @@ fn an_unknown_verb_or_flag_only_warns() {
     }
 }
 
-fn assert_clean_with_no_pivot(mut ending: Ending) {
+#[test]
+fn a_cut_image_ends_clean_with_no_pivot_if_that_is_asked_for() {
+    let mut guest = installed(System::Debian13, Root::Stack);
+    guest.run("echo rd.shutdown.onfailure=stay >/etc/pivotdown.conf");
+    guest.run("test -x /run/initramfs/shutdown; truncate --size 10M /boot/initrd.img-*");
+    let mut ending = guest.shut_down("echo precious >/file; systemctl poweroff");
     ending.assert_action(Action::PowerOff).assert_lacks(PIVOT).assert_lacks(RELEASED);
     assert_disks_clean(&mut ending, Root::Stack);
 }
 
 #[test]
-fn a_cut_image_ends_clean_with_no_pivot() {
-    let mut guest = installed(System::Debian13, Root::Stack);
-    guest.run("test -x /run/initramfs/shutdown; truncate --size 10M /boot/initrd.img-*");
-    assert_clean_with_no_pivot(guest.shut_down("echo precious >/file; systemctl poweroff"));
-}
-
-#[test]
-fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
+fn a_restore_killed_halfway_ends_clean_in_the_minimal_root() {
     let mut guest = installed(System::Debian13, Root::Stack);
     guest.put(
         "/run/killer",
@@ -163,7 +161,9 @@ fn a_restore_killed_halfway_ends_clean_with_no_pivot() {
     assert_eq!(guest.monitor("block_set_io_throttle vda 0 500000 0 0 0 0"), "");
     guest.begin_shut_down("echo precious >/file; systemctl poweroff");
     guest.expect("guest: killed the restore");
-    assert_clean_with_no_pivot(guest.end());
+    let mut ending = guest.end();
+    ending.assert_action(Action::PowerOff).assert_order(&[PIVOT, RELEASED]).assert_stack_released();
+    assert_disks_clean(&mut ending, Root::Stack);
 }
 
 /// Types `command` at a shell and returns its status.

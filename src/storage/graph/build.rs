@@ -270,7 +270,7 @@ impl Builder<'_> {
     fn link_unseen_layers(&mut self) {
         let root = self.tree.containing(Path::new("/")).map(|index| &self.snapshot.mounts[index]);
         let overlay =
-            root.filter(|root| root.fstype == "overlay" && self.keep == Keep::RunningRoot);
+            root.filter(|root| root.fstype == "overlay" && self.keep != Keep::ShutdownRoot);
         let Some(&overlay) = overlay.and_then(|root| self.filesystems.get(&root.filesystem)) else {
             return;
         };

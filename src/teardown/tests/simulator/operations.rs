@@ -87,10 +87,9 @@ impl Simulator {
                     false => running.devices = world.devices_below(device),
                 }
             }
-            Operation::CheckQueue(map)
-                if map.is_multipath() && self.outage(map.number).is_some() =>
-            {
-                running.outcome = Err(Failure::Busy);
+            Operation::CheckQueue(map) => {
+                let is_queueing = map.is_multipath() && self.outage(map.number).is_some();
+                running.outcome = if is_queueing { Err(Failure::Busy) } else { Ok(()) };
             }
             Operation::HoldSuperblocks { array, .. } => {
                 running.devices = world.devices_below(ResourceKey::Device(array.number));
