@@ -163,9 +163,24 @@ fn a_dead_place_costs_no_more_than_the_limit() {
     guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.timeout.umount=2; root_minimal");
     guest.run("umount /boot; echo 3 >/proc/sys/vm/drop_caches");
     guest.throttle("vda", 1);
+    // The throttle lets one request through.
+    guest.run("dd if=/dev/vda of=/dev/null bs=4k skip=99 count=1 iflag=direct");
     let ending = guest.hand_over(To::Stage, "poweroff");
     ending.assert_order(&[RELEASED, "cannot keep the report in /boot on vda: no answer in 2 s"]);
     ending.assert_action(Action::PowerOff);
+}
+
+#[test]
+fn a_slow_place_is_waited_for_and_left_clean() {
+    let mut guest = Guest::small().on_stack().start();
+    guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.timeout.umount=2; root_minimal");
+    guest.run("umount /boot; echo 3 >/proc/sys/vm/drop_caches");
+    guest.throttle("vda", 16 << 10);
+    let mut ending = guest.hand_over(To::Stage, "poweroff");
+    ending.assert_order(&[RELEASED, "waiting for the report"]).assert_lacks("cannot keep");
+    ending
+        .inspect()
+        .run("ext4_is_clean /dev/vda; mount /dev/vda /mnt; test -s /mnt/pivotdown-report.json");
 }
 
 #[test]
@@ -210,7 +225,7 @@ fn the_report_has_a_place_on_proxmox_a_raspberry_pi_and_a_read_only_boot() {
         "mkdir -p /etc/kernel /dev/disk/by-uuid; ln -s /dev/vda /dev/disk/by-uuid/1A2B-3C4D
          printf 'DEAD-0000\n1A2B-3C4D\n' >/etc/kernel/proxmox-boot-uuids";
     let pi = "mkdir -p /boot/firmware; mount /dev/vda /boot/firmware";
-    let read_only = "echo '/dev/vda /boot vfat ro 0 0' >/etc/fstab; mount /boot";
+    let read_only = "echo '/dev/vda /boot vfat ro 0 0' >/etc/fstab; mount /boot; options rd.shutdown.report=/boot";
     for offer in [proxmox, pi, read_only] {
         let mut guest = Guest::small().on_stack().start();
         guest.run(&format!("mkfs.vfat -F 16 /dev/vda 65536; {offer}; root_minimal"));

@@ -68,7 +68,7 @@ fn under_xen_a_kexec_goes_through_the_kexec_program_or_says_why_not() {
 #[test]
 fn the_engine_leaves_a_live_update_to_systemd_and_the_stage_says_that_it_cannot() {
     let mut guest = Guest::small().on_stack().start();
-    guest.run(&format!("{LOAD_KERNEL}; {LIVE_UPDATE}; root_minimal"));
+    guest.run(&format!("{LOAD_KERNEL}; {LIVE_UPDATE}; pivotdown arm"));
     guest
         .hand_over(To::Stage, "kexec")
         .assert_action(Action::Kexec)
@@ -76,7 +76,7 @@ fn the_engine_leaves_a_live_update_to_systemd_and_the_stage_says_that_it_cannot(
 
     let mut guest = Guest::small().on_stack().start();
     guest.run(&format!(
-        "{LOAD_KERNEL}; {LIVE_UPDATE}; root_minimal
+        "{LOAD_KERNEL}; {LIVE_UPDATE}; pivotdown arm
          mount --bind /run/guest/bin/pivotdown /usr/lib/systemd/systemd-shutdown"
     ));
     let ending = guest.hand_over(To::Systemd, "kexec");

@@ -44,9 +44,11 @@ fn in_a_container_nothing_is_built_and_it_says_so() {
 }
 
 #[test]
-fn after_a_failed_restore_the_other_tool_pivots() {
+fn after_a_failed_restore_with_no_fallback_the_other_tool_pivots() {
     let mut guest = Guest::small().on_stack().start();
-    let said = guest.run(&format!("{OTHER_TOOL}; pivotdown arm; pivotdown check || :"));
+    let said = guest.run(&format!(
+        "{OTHER_TOOL}; options rd.shutdown.onfailure=stay; pivotdown arm; pivotdown check || :"
+    ));
     assert!(said.contains("is kept as") && said.contains("is another tool's"), "{said}");
     assert_eq!(guest.try_run("echo junk >/image; pivotdown restore --image /image").status, 1);
     let ending = guest.hand_over(To::Systemd, "poweroff");
@@ -61,7 +63,7 @@ fn an_entry_planted_on_the_esp_or_an_image_that_anyone_may_write_runs_no_hook() 
             r#"{IMAGE}; own=/boot/initrd.img-$(uname -r); image $own; chmod {mode} $own
             image /efi/planted; mkdir -p /efi/loader/entries
             printf 'version %s\ninitrd /planted' $(uname -r) >/efi/loader/entries/a.conf
-            pivotdown restore; stat -c %a /run/initramfs"#
+            options rd.shutdown.root=image; pivotdown restore; stat -c %a /run/initramfs"#
         ));
         let expected = if hook_of_boot {
             "into /run/initramfs\n700"
