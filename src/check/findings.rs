@@ -146,7 +146,8 @@ impl Findings<'_> {
     fn arming(&mut self, will_pivot: bool) {
         let facts = self.facts;
         if let Some(path) = facts.other_tools_stage.as_ref().filter(|_| self.pivot_wanted) {
-            let text = format!("{path} is another tool's, and will run only if our restore fails");
+            let when = if facts.falls_back { "not run" } else { "run only if our restore fails" };
+            let text = format!("{path} is another tool's, and will {when}");
             self.add(Level::Warning, "pivot", text, "");
         }
         // Under the other inits only the engine pivots, and a forced reboot calls reboot(2) directly.

@@ -114,7 +114,7 @@ fn last_names_a_stuck_device_and_a_hung_hook() {
     let mut guest = next_boot_on_stack(&mut ending);
     guest.run("ext4_is_clean /dev/vda; e2fsck -fn /dev/vda; mount /dev/vda /boot");
     let names = ["hook 50-ups timed out", "left crypt data"];
-    assert_has(&guest.run("cat /boot/pivotdown-report.json"), &names);
+    assert_has(&guest.run("cat /boot/pivotdown-report.json"), &["left, of kind crypt: 1"]);
     assert!(guest.run("pivotdown collect").starts_with("warning: the previous reboot was unclean"));
     let last = guest.run("pivotdown last");
     assert_has(&last, &names);
@@ -163,8 +163,6 @@ fn a_dead_place_costs_no_more_than_the_limit() {
     guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.timeout.umount=2; root_minimal");
     guest.run("umount /boot; echo 3 >/proc/sys/vm/drop_caches");
     guest.throttle("vda", 1);
-    // The throttle lets one request through.
-    guest.run("dd if=/dev/vda of=/dev/null bs=4k skip=99 count=1 iflag=direct");
     let ending = guest.hand_over(To::Stage, "poweroff");
     ending.assert_order(&[RELEASED, "cannot keep the report in /boot on vda: no answer in 2 s"]);
     ending.assert_action(Action::PowerOff);

@@ -11,11 +11,9 @@ use crate::storage::{Device, DeviceKind, DeviceNumber, Snapshot};
 use crate::text::{escape, show};
 use crate::tolerate::Tolerate;
 use anyhow::{Context, Result, anyhow, ensure};
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use serde::{Deserialize, Serialize};
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
-use std::io::Read;
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -306,14 +304,17 @@ impl Partition {
         }
     }
 
-    /// Reads its first sector from the disk, which may have to spin up.
+    /// Mounts it read-only, for which its disk may have to spin up.
     pub fn probe(&self) -> Result<()> {
         ensure!(identity(&self.device) == self.identity, "{} is gone", show(&self.device));
-        let mut device = File::open(self.node())?;
-        posix_fadvise(&device, 0, 4096, PosixFadviseAdvice::POSIX_FADV_DONTNEED)
-            .tolerate("drop a page");
-        device.read_exact(&mut [0; 512]).context("cannot read it")?;
-        if self.is_unchecked { self.read_directory(file::ensure_unshared) } else { Ok(()) }
+        if self.is_unchecked {
+            return self.read_directory(file::ensure_unshared);
+        }
+        // A file system that is still open refuses, and has been synced a moment ago.
+        if !mountinfo::read()?.iter().any(|mount| Some(mount.filesystem) == self.filesystem) {
+            self.read_directory(|_| Ok(())).tolerate("look into the report's partition");
+        }
+        Ok(())
     }
 
     /// For one that is not mounted.
