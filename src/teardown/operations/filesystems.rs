@@ -13,8 +13,8 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::{Mode, fstat};
 use std::fs;
-use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
 
 const XFS_RETRY_SECONDS: &str = "5";
 
@@ -75,9 +75,14 @@ pub fn remount_read_only(point: &Path, fstype: &str, read_only: ReadOnly) -> Out
     let if_busy = read_only.if_busy;
     let root = open_root(point)?;
     let synced = root.as_ref().map_or(Ok(()), |root| sync_root(root, fstype));
-    let remounted = with_short_path(point, |point| {
-        mount::remount(point, MountFlags::RDONLY, "").map_err(errno_of)
-    });
+    // The mount may have been moved during the sync.
+    let by_descriptor =
+        root.as_ref().map(|it| PathBuf::from(format!("/proc/self/fd/{}", it.as_raw_fd())));
+    let remount = |flags, options| {
+        let point = by_descriptor.as_deref().unwrap_or(point);
+        with_short_path(point, |point| mount::remount(point, flags, options).map_err(errno_of))
+    };
+    let remounted = remount(MountFlags::RDONLY, "");
     synced?;
     match (remounted, root) {
         (Err(Errno::EBUSY), None) => {
@@ -87,10 +92,7 @@ pub fn remount_read_only(point: &Path, fstype: &str, read_only: ReadOnly) -> Out
         (Err(Errno::EBUSY), Some(root)) if if_busy == IfBusy::Freeze => {
             // But the worker of btrfs's `discard=async` goes on, and would leave an array dirty.
             if fstype == "btrfs" {
-                let remount = |point: &Path| {
-                    mount::remount(point, MountFlags::empty(), "nodiscard").map_err(errno_of)
-                };
-                with_short_path(point, remount).tolerate("stop btrfs from discarding");
+                remount(MountFlags::empty(), "nodiscard").tolerate("stop btrfs from discarding");
             }
             ioctl::fifreeze(root).map_err(|_| Failure::Busy)
         }

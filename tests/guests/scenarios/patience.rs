@@ -2,15 +2,16 @@
 //! is not, since it has none to lose.
 
 use super::scenario::{ON_STACK, Scenario, ends_within, releases_everything, says};
-use crate::harness::{Bus, Guest};
+use crate::harness::{Bus, Ending, Guest};
+
+fn waits_it_out(ending: &Ending, notice: &[&str]) {
+    assert!(ending.seconds() > 45.0, "the storage was not away");
+    says(ending.assert_lacks("no answer").assert_lacks("may be lost"), notice);
+}
 
 const OUTAGE_ENDS: Scenario = Scenario {
     script: Some("outage_ends"),
-    conduct: |ending| {
-        assert!(ending.seconds() > 45.0, "the storage was not away");
-        says(ending, &["waiting for", "/away", "s more"]);
-        ending.assert_lacks("no answer").assert_lacks("may be lost");
-    },
+    conduct: |ending| waits_it_out(ending, &["waiting for", "/away", "s more"]),
     ..ON_STACK
 };
 
@@ -49,7 +50,9 @@ scenarios! {
     paths_return: Scenario { variables: "kind=multipath", ..OUTAGE_ENDS };
 
     // TCP's backoff makes it 107 s, for which the writer hangs in its exit.
-    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, options: "rd.shutdown.timeout.kill=200", ..OUTAGE_ENDS };
+    nfs_returns: Scenario { variables: "kind=nfs", base: Guest::small, options: "rd.shutdown.timeout.kill=200",
+        // The engine waits for the writer first, and says that.
+        conduct: |ending| waits_it_out(ending, &["waiting for"]), ..OUTAGE_ENDS };
 
     busy_nvme_target: Scenario { variables: "kind=nvme", ..BUSY_TARGET };
 
