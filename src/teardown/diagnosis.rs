@@ -101,6 +101,9 @@ pub fn diagnose(
 ) -> Diagnosis {
     let (path, operation) = (job.io_path(), &job.step().operation);
     let is_kill = operation.target().is_some();
+    // It may be writing out its own cache, to any disk.
+    let is_daemon =
+        matches!(operation, Operation::Terminate { manner, .. } if *manner != Manner::Process);
     // A server, or a process that is stuck in the kernel, may itself be waiting for any disk.
     let may_wait_for_any =
         path.has_server() || path.has_unseen_disks || is_kill || *operation == Operation::SyncAll;
@@ -115,7 +118,8 @@ pub fn diagnose(
         let Some(device) = graph.device(node) else { continue };
         let activity = progress.device(machine, device);
         // Only the lowest devices count: XFS retrying on a full pool completes requests for ever.
-        let counts = device.lower.is_empty() && !is_kill && (is_own || path.has_unseen_disks);
+        let counts = device.lower.is_empty()
+            && (is_daemon || (!is_kill && (is_own || path.has_unseen_disks)));
         has_completed |= counts && activity.has_completed == Some(true);
         let is_stalled =
             activity.stalled_since.is_some_and(|it| machine.now() >= it + FOREIGN_STALL);

@@ -103,7 +103,8 @@ scenarios! {
         keys: &[1, 2],
         conduct: |ending| {
             ends_within(ending, TIMEOUT);
-            says(ending.assert_lacks("no answer"), &["/san", "may be lost"]);
+            says(ending, &["multipath paths", "the kernel had given it up"]);
+            says(ending, &["/san", "may be lost"]);
         },
         ..STUCK
     };

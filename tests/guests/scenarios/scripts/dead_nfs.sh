@@ -21,9 +21,7 @@ build() {
 
 trouble() {
     write_data / /net/deep/local
-    daemon sh -c 'exec >/net/deep/inner/open; seq 20000; : >/run/written; exec sleep 9999'
-    await test -e /run/written
-    cut_network
+    write_and_keep_open /net/deep/inner 'tc qdisc add dev lo root netem loss 100%'
 }
 
 verify() {
