@@ -175,14 +175,14 @@ fn describe_timeline(shutdown: &PastShutdown, add: &mut impl FnMut(Tone, &str, S
         add(
             Tone::Bad,
             "unit",
-            format!("{} ({time}): {}", unit.full_name(), stop_result(unit.result)),
+            format!("{} ({time}): {}{}", unit.name, stop_result(unit.result), unit.blame()),
         );
     }
     others.sort_by_key(|unit| std::cmp::Reverse(unit.span.milliseconds));
     if !others.is_empty() {
         let times = others
             .iter()
-            .map(|it| format!("{} {}", it.full_name(), duration(it.span.milliseconds)));
+            .map(|it| format!("{} {}{}", it.name, duration(it.span.milliseconds), it.blame()));
         add(Tone::Plain, "slowest", joined(times.take(MAX_SLOWEST)));
     }
     if shutdown.report.is_none() {

@@ -213,7 +213,7 @@ fn blame(unit: &mut UnitStop, entry: &Entry) {
         (UNIT_STOPPING, _) => unit.culprits.push(entry.user_unit.clone()),
         (UNIT_STOPPED, _) => unit.culprits.retain(|name| *name != entry.user_unit),
         _ if entry.unit_result == "timeout" => {
-            unit.culprits.insert(0, format!("{} timed out", entry.user_unit))
+            unit.culprits.insert(0, format!("{}, which timed out", entry.user_unit))
         }
         _ => {}
     }
@@ -361,10 +361,14 @@ mod tests {
             (&*services.units[1].name, services.units[1].result),
             ("srv.mount", StopResult::Failed)
         );
-        let names = Vec::from_iter(services.units[2..].iter().map(UnitStop::full_name));
+        let names =
+            Vec::from_iter(services.units[2..].iter().map(|it| it.name.clone() + &it.blame()));
         assert_eq!(
             names,
-            ["user@1000.service (sync.service)", "session-2.scope (process 7 (vim))"]
+            [
+                "user@1000.service, held up by sync.service",
+                "session-2.scope, held up by process 7 (vim)"
+            ]
         );
     }
 

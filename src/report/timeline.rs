@@ -68,11 +68,11 @@ impl Span {
 }
 
 impl UnitStop {
-    /// `user@1000.service (sync.service)`
-    pub fn full_name(&self) -> String {
+    /// To follow what is said of it: `, held up by sync.service`.
+    pub fn blame(&self) -> String {
         match &self.culprits[..] {
-            [] => self.name.clone(),
-            culprits => format!("{} ({})", self.name, culprits.join(", ")),
+            [] => String::new(),
+            culprits => format!(", held up by {}", culprits.join(" and ")),
         }
     }
 }
@@ -114,8 +114,10 @@ impl Timeline {
     /// delays nothing by that.
     pub fn problems(&self) -> Vec<String> {
         let of_unit = |unit: &UnitStop| match unit.result {
-            StopResult::TimedOut => Some(format!("{} timed out", unit.full_name())),
-            StopResult::Killed => Some(format!("{} was killed at the deadline", unit.full_name())),
+            StopResult::TimedOut => Some(format!("{} timed out{}", unit.name, unit.blame())),
+            StopResult::Killed => {
+                Some(format!("{} was killed at the deadline{}", unit.name, unit.blame()))
+            }
             _ => None,
         };
         self.units().iter().filter_map(of_unit).chain(self.pstore.iter().cloned()).collect()

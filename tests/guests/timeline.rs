@@ -19,7 +19,7 @@ fn last_names_the_service_that_held_the_shutdown_up() {
     let seconds = ending.assert_action(Action::PowerOff).seconds();
     let mut guest = next_boot_on_stack(&mut ending);
     let collected = guest.run(&format!("mount /dev/vda2 /boot; {COLLECT}"));
-    assert_has(&collected, &["was troubled: stubborn.service timed out"]);
+    assert_has(&collected, &["was troubled: stubborn.service timed out, held up by process"]);
     let last = guest.run("pivotdown last");
     println!("{last}\n{}", guest.run("pivotdown last --svg"));
     assert_has(
@@ -95,4 +95,22 @@ fn a_hang_in_reboot_leaves_a_trace_in_pstore() {
         "modprobe efi_pstore; mount -t pstore none /sys/fs/pstore; mount /dev/vda /boot; pivotdown collect",
     );
     assert_has(&collected, &["troubled: the kernel is stuck in a driver", "sd_shutdown"]);
+}
+
+#[test]
+fn last_names_the_users_own_unit_and_has_a_verdict_with_no_pivot() {
+    let mut guest = Guest::full(System::Debian13, Root::Plain).start();
+    guest.put(
+        "/etc/systemd/user/sulky.service",
+        "[Service]\nTimeoutStopSec=6\nExecStart=sh -c 'trap \"\" TERM; : >/run/sulky; exec sleep infinity'\n",
+    );
+    guest.run(
+        "rm -f /run/initramfs/.need_shutdown; pivotdown install; mkdir -p /run/user/0 /etc/systemd/user/default.target.wants
+         ln -s ../sulky.service /etc/systemd/user/default.target.wants/
+         systemctl set-environment XDG_RUNTIME_DIR=/run/user/0; systemctl start user@0; await test -e /run/sulky",
+    );
+    let mut guest = guest.shut_down("systemctl poweroff").inspect();
+    adopt(&mut guest, "/dev/vdb");
+    let last = guest.try_run(&format!("{COLLECT}; pivotdown last")).text;
+    assert_has(&last, &["no pivot", "by the journal it was", "held up by sulky.service"]);
 }

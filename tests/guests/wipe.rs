@@ -94,13 +94,7 @@ fn a_root_that_stays_is_cleared_too_with_little_memory_free() {
 #[test]
 fn a_deadline_ends_the_wipe() {
     let mut guest = Guest::small().memory(3072).on_stack().start();
-    guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.wipe=1; root_minimal; sync");
-    // The stage would reach the wipe with no knowing how much time. This hook sets what is left.
-    let shorten = r#"read -r boot </proc/sys/kernel/random/boot_id; read -r up _ </proc/uptime
-        printf '["%s",{"requested":{"secs":%s,"nanos":0},"length":{"secs":4,"nanos":0},
-            "has_killed_services":false}]' "$boot" "${up%.*}" >/run/pivotdown/deadline.json"#;
-    add_hook(&mut guest, "shorten", "phase = shutdown\norder = 90", shorten);
-    guest.run("root_minimal");
+    guest.run("options rd.shutdown.wipe=1 rd.shutdown.deadline=1500ms; root_minimal; sync");
     let ending = guest.hand_over(To::Stage, "poweroff");
     ending.assert_action(Action::PowerOff).assert_stack_released();
     ending.assert_order(&["the deadline cut the clearing of free memory short", "that is not all"]);
