@@ -178,7 +178,7 @@ fn the_longest_shutdown_is_the_sum_of_its_limits_or_the_deadline() {
             vec![("a".into(), None), ("b".into(), hour), ("c".into(), hour.map(|it| it / 40))];
         limits.delay = Duration::from_secs(30);
         facts.hooks.running = ["own", "usual"].map(|name| ("last".into(), name.into())).into();
-        facts.hooks.own_timeouts.insert("own".into(), Duration::from_secs(510));
+        facts.hooks.own_timeouts.push(("own".into(), Duration::from_secs(510)));
     };
     let expected = [
         "Warning a may take for ever to stop",

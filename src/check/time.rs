@@ -65,6 +65,9 @@ fn hook_limits<'a>(
     hooks: &'a Hooks,
     options: &'a Options,
 ) -> impl Iterator<Item = (&'a String, Option<Duration>)> {
-    let limit = |name| hooks.own_timeouts.get(name).copied().or(options.hook_timeout);
+    let limit = |name: &String| {
+        let own = hooks.own_timeouts.iter().find(|(other, _)| other == name);
+        own.map(|(_, timeout)| *timeout).or(options.hook_timeout)
+    };
     hooks.running.iter().map(move |(_, name)| (name, limit(name)))
 }

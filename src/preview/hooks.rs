@@ -8,7 +8,6 @@ use crate::shutdown_root::{Request, Source};
 use crate::sys::isolate::call_silently;
 use crate::text::show;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 const HOST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -18,8 +17,7 @@ pub struct Hooks {
     /// The phase and the name of each that would run, in order.
     pub running: Vec<(String, String)>,
     /// Those that modules state, by name.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub own_timeouts: BTreeMap<String, Duration>,
+    pub own_timeouts: Vec<(String, Duration)>,
     /// Each a sentence.
     pub refusals: Vec<String>,
     /// Why each module in /etc that is neither refused nor masked will not run.

@@ -212,13 +212,15 @@ fn frees_something(graph: &Graph, node: NodeId, action: Activity) -> bool {
 /// released only after them, so that is when its unmount is shown.
 fn release_from_the_top(graph: &Graph, planned_steps: &mut [PlannedStep<NodeId>]) {
     let releases = planned_steps.iter().enumerate().filter(|(_, it)| it.action.releases());
-    let index_of: HashMap<_, _> =
-        releases.filter_map(|(index, it)| Some((it.resource?, index))).collect();
+    let mut index_of = graph.per_node(None);
+    for (index, node) in releases.filter_map(|(index, it)| Some((index, it.resource?))) {
+        index_of[node] = Some(index);
+    }
     let mut earliest = graph.per_node(0);
     for node in holders_first(graph, Dependency::carries_data) {
         let is_mount = matches!(graph.nodes[node].item, Item::Mount(_));
         let mut done = earliest[node];
-        if let Some(&index) = index_of.get(&super::shown_as(graph, node)).filter(|_| !is_mount) {
+        if let Some(index) = index_of[super::shown_as(graph, node)].filter(|_| !is_mount) {
             planned_steps[index].step = planned_steps[index].step.max(earliest[node] + 1);
             done = planned_steps[index].step;
         }

@@ -243,7 +243,8 @@ impl Graph {
     pub fn resource(&self, node: NodeId) -> Resource {
         let snapshot = &self.snapshot;
         let point_of = |mount: &super::mountinfo::Mount| {
-            snapshot.former_points.get(&mount.id).map_or_else(|| show(original(&mount.point)), show)
+            let former = snapshot.former_points.iter().find(|(id, _)| *id == mount.id);
+            former.map_or_else(|| show(original(&mount.point)), |(_, point)| show(point))
         };
         let (kind, name) = match self.nodes[node].item {
             Item::Mount(index) => (ResourceKind::Mount, point_of(&snapshot.mounts[index])),

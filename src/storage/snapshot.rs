@@ -5,7 +5,6 @@ use super::mountinfo::Mount;
 use super::{DeviceNumber, ResourceKind};
 use index_vec::IndexVec;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -13,7 +12,7 @@ use std::path::{Path, PathBuf};
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     /// By mount id, for those that systemd-shutdown has moved.
-    pub former_points: BTreeMap<u32, PathBuf>,
+    pub former_points: Vec<(u32, PathBuf)>,
     pub mounts: IndexVec<MountIndex, Mount>,
     pub swaps: IndexVec<SwapIndex, Swap>,
     pub devices: IndexVec<DeviceIndex, Device>,

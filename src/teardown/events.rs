@@ -49,7 +49,10 @@ impl<M: Machine> Teardown<M> {
         let told: Vec<_> = told.filter(|(job, _)| !job.is_remedy()).collect();
         if let Some((job, permit)) = told.iter().rev().max_by_key(|(_, permit)| permit) {
             let what = format!("{}{}", job.name(), notices::and_more(told.len()));
-            outcomes::say_given_up(&what, *permit);
+            match job.step().operation {
+                Operation::Terminate { .. } => log::warn!("killing {what}: {permit}"),
+                _ => outcomes::say_given_up(&what, *permit),
+            }
         }
         let time_out = |(job, expiry)| {
             self.time_out(job, expiry, now);

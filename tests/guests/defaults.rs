@@ -123,6 +123,7 @@ fn a_hook_can_shrink_a_volume_with_no_udev() {
     );
     // udev leaves its socket behind, by which LVM takes it to be running.
     guest.run("lvcreate -q -y -Zn -L 16M -n spare vg; root_minimal; mkdir -p /run/udev; : >/run/udev/control");
+    guest.put("/run/guest/environment", "unset DM_DISABLE_UDEV MDADM_NO_UDEV");
     guest.hand_over(To::Stage, "poweroff").assert_shows("shrunk").assert_stack_released();
 }
 
