@@ -157,15 +157,18 @@ fn plan_names_what_would_block_and_does_not_wait_for_it() {
     guest.run("dmsetup info held | grep -q SUSPENDED; fsfreeze -u /frozen");
 }
 
+/// One that takes no write is already mounted by then, and is waited for like any disk that is alive.
 #[test]
 fn a_dead_place_costs_no_more_than_the_limit() {
-    let mut guest = Guest::small().on_stack().start();
-    guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.timeout.umount=2; root_minimal");
-    guest.run("umount /boot; echo 3 >/proc/sys/vm/drop_caches");
-    guest.throttle("vda", 1);
-    let ending = guest.hand_over(To::Stage, "poweroff");
-    ending.assert_order(&[RELEASED, "cannot keep the report in /boot on vda: no answer in 2 s"]);
-    ending.assert_action(Action::PowerOff);
+    for (rates, limit) in [("1 0 0", "2 s"), ("0 0 1", "5 s")] {
+        let mut guest = Guest::small().on_stack().start();
+        guest.run("ext4 /dev/vda /boot 64M; options rd.shutdown.timeout.umount=2 rd.shutdown.timeout.data=5");
+        guest.run("root_minimal; umount /boot; echo 3 >/proc/sys/vm/drop_caches");
+        assert_eq!(guest.monitor(&format!("block_set_io_throttle vda {rates} 0 0 0")), "");
+        let ending = guest.hand_over(To::Stage, "poweroff");
+        let message = format!("cannot keep the report in /boot on vda: no answer in {limit}");
+        ending.assert_order(&[RELEASED, &message]).assert_action(Action::PowerOff);
+    }
 }
 
 #[test]
