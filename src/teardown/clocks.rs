@@ -209,7 +209,10 @@ impl Clocks {
             Some((
                 job,
                 clock.wait,
-                clock.diagnosis.live_disk,
+                clock
+                    .diagnosis
+                    .live_disk
+                    .or(clock.diagnosis.idle_disk.filter(|_| clock.wait == Wait::LiveDisk)),
                 lasted(clock, now),
                 clock.verdict.err()?,
             ))

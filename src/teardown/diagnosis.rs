@@ -29,9 +29,9 @@ pub struct Diagnosis {
     /// It has written all, and waits for a disk to flush its cache.
     pub is_flushing: bool,
     is_suspended: bool,
-    /// One of its disks is alive, though it shows no request. Up to Linux 6.9 a flush is not counted
+    /// One of its disks that is alive, though it shows no request. Up to Linux 6.9 a flush is not counted
     /// as in flight (`blk_mq_check_inflight`), and NVMe's multipath parks requests uncounted.
-    has_idle_disk: bool,
+    pub idle_disk: Option<NodeId>,
     /// The job's devices that hold requests, for whatever reason.
     pub holding: Vec<DeviceNumber>,
     /// The other disks that it may be waiting for, and since when each has been stalled.
@@ -62,7 +62,7 @@ impl Diagnosis {
             _ if path.has_server() && path.servers.iter().all(is_fuse) => Wait::FuseDaemon,
             _ if path.has_server() => Wait::FileServer,
             _ if path.has_unseen_disks || !self.cut_off.is_empty() => Wait::BlockDevice,
-            _ if self.has_idle_disk => Wait::LiveDisk,
+            _ if self.idle_disk.is_some() => Wait::LiveDisk,
             _ => Wait::Other,
         }
     }
@@ -168,7 +168,7 @@ pub fn diagnose(
         may_queue: may_queue.map(|it| it.device.number).collect(),
         is_flushing,
         is_suspended: own().any(|it| it.activity.health == Health::Suspended),
-        has_idle_disk: own().any(is_idle_disk),
+        idle_disk: own().find(|it| is_idle_disk(it)).map(|it| it.node),
         holding: (own().filter(|it| {
             it.is_blocked() || it.may_hold_requests() || (has_no_cause && is_idle_disk(it))
         }))

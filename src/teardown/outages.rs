@@ -25,6 +25,7 @@ pub struct Outages {
     by_device: HashMap<DeviceNumber, Outage>,
     /// The arrays whose protection has begun, and whether their members have been marked.
     protected: HashMap<DeviceNumber, bool>,
+    failed: HashSet<DeviceNumber>,
 }
 
 /// What is known at one tick.
@@ -90,7 +91,9 @@ impl Outages {
         if permits.values().all(Option::is_none) {
             return Actions::default();
         }
-        let remedies = remedies::plan(graph, &permits, |array| self.protection(situation, array));
+        let remedies = remedies::plan(graph, &permits, &self.failed, |array| {
+            self.protection(situation, array)
+        });
         for array in remedies.steps.iter().filter_map(|step| graph.device(step.node)) {
             self.protected.insert(array.number, false);
         }
@@ -104,6 +107,7 @@ impl Outages {
             outage.is_given_up = true;
             actions.given_up.push((node, permit));
             if fate == Fate::Fail {
+                self.failed.insert(device.number);
                 let operation = Operation::FailRequests(device.clone(), permit);
                 actions.steps.push(Step::new(node, StepKind::FailRequests, operation));
             }

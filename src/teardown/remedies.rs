@@ -8,7 +8,7 @@
 
 use crate::gate::{self, Permit};
 use crate::storage::{Dependency, Device, DeviceNumber, Graph, NodeId, Operation, Step, StepKind};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 /// How far an array's protection has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,21 +36,25 @@ pub struct Remedies {
     pub fates: HashMap<NodeId, Fate>,
 }
 
-/// `cut_off` has each device that holds its requests back, with the permit to fail them.
+/// `cut_off` has each device that holds its requests back, with the permit to fail them. `failed` has
+/// those whose requests we have failed before, which md may not show as faulty yet.
 pub fn plan(
     graph: &Graph,
     cut_off: &HashMap<NodeId, Option<Permit>>,
+    failed: &HashSet<DeviceNumber>,
     protection: impl Fn(DeviceNumber) -> Protection,
 ) -> Remedies {
     let fate = |permit: &Option<Permit>| if permit.is_some() { Fate::Fail } else { Fate::NotYet };
     let mut fates: HashMap<_, _> = cut_off.iter().map(|(&node, it)| (node, fate(it))).collect();
     let mut steps = Vec::new();
+    let gone = graph.devices().filter(|(_, it)| failed.contains(&it.number)).map(|(node, _)| node);
+    let unreachable: HashSet<NodeId> = cut_off.keys().copied().chain(gone).collect();
     let is_above = graph.holders().above(cut_off.keys().copied(), Dependency::carries_data);
     for (node, array) in graph.devices().filter(|&(node, _)| is_above[node]) {
         let mut below = graph.list_below(node, Dependency::carries_data);
         below.retain(|it| *it != node && cut_off.contains_key(it));
         let permit = gate::after(below.iter().map(|it| cut_off[it]));
-        let (fate, step) = protect(graph, node, cut_off, permit, protection(array.number));
+        let (fate, step) = protect(graph, node, &unreachable, permit, protection(array.number));
         steps.extend(step);
         for device in below {
             fates.entry(device).and_modify(|it| *it = fate.max(*it));
@@ -71,7 +75,7 @@ pub fn plan(
 fn protect(
     graph: &Graph,
     node: NodeId,
-    cut_off: &HashMap<NodeId, Option<Permit>>,
+    cut_off: &HashSet<NodeId>,
     permit: Option<Permit>,
     protection: Protection,
 ) -> (Fate, Option<Step>) {
@@ -110,9 +114,9 @@ fn protect(
 }
 
 /// What lies on several devices may be a mirror, and counts as working while any of them does.
-fn is_cut_off(graph: &Graph, node: NodeId, cut_off: &HashMap<NodeId, Option<Permit>>) -> bool {
+fn is_cut_off(graph: &Graph, node: NodeId, cut_off: &HashSet<NodeId>) -> bool {
     let mut lower = graph.lower(node).peekable();
-    cut_off.contains_key(&node)
+    cut_off.contains(&node)
         || (lower.peek().is_some() && lower.all(|lower| is_cut_off(graph, lower, cut_off)))
 }
 

@@ -16,8 +16,13 @@ const STEP: Duration = Duration::from_secs(90);
 /// Where it would wait longer, `rd.shutdown.timeout.data` applies.
 const FOR_EVER: Duration = Duration::from_secs(600);
 
+/// A RAID5 that loses a second member long after the first.
+const RARE_SEEDS: [u64; 1] = [3828];
+
 fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("PIVOTDOWN_SEEDS").map_or(500, |count| count.parse().unwrap())
+    let range = std::env::var("PIVOTDOWN_SEEDS").unwrap_or("500".into());
+    let (first, end) = range.split_once("..").unwrap_or(("0", &range));
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 /// systemd-shutdown, step by step, as tests/guests/floors.rs has seen it. Returns when it gives up
@@ -57,7 +62,7 @@ fn random_outage(device: Option<&Device>, random: &mut Rng) -> Outage {
 #[test]
 fn whatever_systemd_keeps_we_keep() {
     let (mut waited_out, mut given_up, mut saved) = (0, 0, 0);
-    for seed in seeds() {
+    for seed in seeds().chain(RARE_SEEDS) {
         println!("seed {seed}");
         let mut random = Rng::with_seed(seed);
         let mut machine = Simulator::new(World::with_servers(&mut random), random.fork());
@@ -93,7 +98,7 @@ fn whatever_systemd_keeps_we_keep() {
         given_up += u64::from(has_lost);
         waited_out += u64::from(!has_lost && machine.now > SYNC * 4);
     }
-    let few = seeds().end / 20;
+    let few = seeds().count() as u64 / 20;
     assert!(
         waited_out > few && given_up > few && saved as u64 > few,
         "{waited_out} {given_up} {saved}"
@@ -147,5 +152,5 @@ fn dead_network_storage_with_nothing_unwritten_costs_five_seconds_and_no_warning
         assert!(report.given_up.iter().all(|it| it.ends_with("nothing was unwritten")));
         runs += u64::from(!report.given_up.is_empty());
     }
-    assert!(runs > seeds().end / 4, "{runs}");
+    assert!(runs > seeds().count() as u64 / 4, "{runs}");
 }
