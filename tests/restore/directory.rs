@@ -126,7 +126,9 @@ fn killed_at_any_system_call_it_leaves_a_whole_tree_or_no_shutdown() {
             kills += 1;
             if scene.path("root/shutdown").exists() {
                 let mut tree = tree::without_additions(tree::read(&scene.path("root")));
-                tree.retain(|name, _| !name.starts_with(".pivotdown-build"));
+                tree.retain(|name, _| {
+                    !name.starts_with(".pivotdown-build") && name != ".pivotdown-lock"
+                });
                 assert_eq!(names(&tree), names(&whole), "{rule}");
             }
             guard(&scene);
@@ -141,8 +143,8 @@ fn killed_at_any_system_call_it_leaves_a_whole_tree_or_no_shutdown() {
 fn guard_does_not_wait_for_a_restore_that_hangs() {
     let scene = Scene::new();
     scene.restore(&image());
-    let root = fs::File::open(scene.path("root")).unwrap();
-    let _lock = Flock::lock(root, FlockArg::LockExclusive).unwrap();
+    let file = fs::File::create(scene.path("root/.pivotdown-lock")).unwrap();
+    let _lock = Flock::lock(file, FlockArg::LockExclusive).unwrap();
     assert_says(&guard(&scene), &["a restore is still running", "no pivot"]);
     assert!(!scene.path("root/shutdown").exists());
 }
