@@ -14,8 +14,8 @@ build() {
 }
 
 has_begun() {
-    read -r done _ </sys/block/md1/md/sync_completed
-    [ "$done" -ge 4096 ] 2>/dev/null
+    read -r sectors _ </sys/block/md1/md/sync_completed
+    [ "$sectors" -ge 4096 ] 2>/dev/null
 }
 
 trouble() {
