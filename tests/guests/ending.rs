@@ -1,6 +1,6 @@
 //! The last steps before reboot(2), when something else is in their way.
 
-use crate::harness::{Action, Guest, To};
+use crate::harness::{Action, Guest, Root, System, To};
 use crate::inspect::{add_hook, adopt, assert_has, next_boot_on_stack};
 
 const COMMON: &str = include_str!("scenarios/scripts/common.sh");
@@ -60,7 +60,10 @@ fn a_root_that_had_to_be_frozen_costs_neither_the_wipe_nor_the_report() {
     let mut guest = Guest::small().on_plain_root().start();
     add_hook(&mut guest, "quiet", "phase = shutdown", "exit 0");
     guest.run(&format!(
-        "{COMMON}{MARKS}start_target; hold_file held /held; options rd.shutdown.wipe=1; root_minimal
+        "{COMMON}{MARKS}start_target; options rd.shutdown.wipe=1; root_minimal
+         truncate -s 16M /lun; hold_device held $(losetup -f --show /lun)
+         modprobe zram; echo 64M >/sys/block/zram0/disksize; mkswap -q /dev/zram0; swapon /dev/zram0
+         truncate -s 64M /run/image; ext4 /run/image /dev/vol; pages file 2000 >/dev/vol/diary
          pages file 8000 >/diary; for name in $(seq 500); do : >/tmp/$name; done"
     ));
     let mut ending = guest.hand_over(To::Stage, "poweroff");
@@ -74,4 +77,19 @@ fn a_root_that_had_to_be_frozen_costs_neither_the_wipe_nor_the_report() {
     adopt(&mut guest, "/dev/vdb");
     let last = guest.run("mount --bind /mnt/boot /boot; pivotdown collect; pivotdown last");
     assert_has(&last, &["unclean", "cleared "]);
+}
+
+#[test]
+fn the_wipe_ends_on_a_whole_system_whose_root_had_to_be_frozen() {
+    let mut guest = Guest::full(System::Debian13, Root::Plain).start();
+    guest.run(&format!(
+        "{MARKS}echo rd.shutdown.wipe=1 >/etc/pivotdown.conf; pivotdown install
+         modprobe -a configfs nvmet; mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+         truncate -s 16M /lun; cd /sys/kernel/config/nvmet/subsystems; mkdir held held/namespaces/1
+         printf %s $(losetup -f --show /lun) >held/namespaces/1/device_path; echo 1 >held/namespaces/1/enable
+         cd /; pages file 2000 >/diary"
+    ));
+    let ending = guest.shut_down("systemctl poweroff");
+    ending.assert_shows("held by the kernel's NVMe target").assert_shows("pivotdown: cleared ");
+    assert!(ending.assert_lacks("that is not all").count_in_ram(&["MARK-FILE-PAGE"])[0] <= 8);
 }

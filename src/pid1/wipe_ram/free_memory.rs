@@ -4,6 +4,7 @@
 //! takes the rest, down to the watermarks: see [`take_the_rest`].
 
 use crate::fs::sysfs::{meminfo, text_attribute, try_set};
+use crate::storage::probe::processes::Status;
 use crate::sys::clock::wait_until;
 use crate::sys::isolate::is_readable;
 use crate::sys::memory::{HUGE_PAGE_BYTES, Region};
@@ -35,6 +36,8 @@ const CUSHION_BYTES: usize = 4 * PER_PROCESSOR_BYTES;
 const LAST_STEP: usize = 128 << 10;
 /// Reclaim can wait for ever on a file system that is stuck.
 const MAX_SILENCE: Duration = Duration::from_secs(15);
+/// So many such silences in a row are waited out while the workers compute.
+const MAX_SLOW_PERIODS: u32 = 20;
 const NOTICE_INTERVAL: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const MIN_FREE: &str = "/proc/sys/vm/min_free_kbytes";
@@ -142,7 +145,8 @@ impl Workers<'_> {
     }
 
     fn wait_for(&mut self, mut count: u64) -> Result<(), &'static str> {
-        let mut last_heard = Instant::now();
+        let (mut last_heard, mut cpu_time) = (Instant::now(), self.cpu_time());
+        let mut slow_periods = 0;
         while count > 0 {
             (self.heartbeat)();
             let mut message = [0; 8];
@@ -151,11 +155,17 @@ impl Workers<'_> {
             } else if is_readable(&self.reader, POLL_INTERVAL)
                 && self.reader.read_exact(&mut message).is_ok()
             {
-                last_heard = Instant::now();
+                (last_heard, slow_periods) = (Instant::now(), 0);
                 self.cleared += u64::from_ne_bytes(message);
                 count -= u64::from(message == [0; 8]);
             } else if last_heard.elapsed() > MAX_SILENCE {
-                return Err("free memory was not all cleared: the kernel gives no more of it");
+                // On a busy machine one step can take that long.
+                let has_run = std::mem::replace(&mut cpu_time, self.cpu_time()) != cpu_time;
+                slow_periods += 1;
+                if !has_run || slow_periods > MAX_SLOW_PERIODS {
+                    return Err("free memory was not all cleared: reclaiming it does not end");
+                }
+                last_heard = Instant::now();
             }
             if self.last_notice.elapsed() >= NOTICE_INTERVAL {
                 self.last_notice = Instant::now();
@@ -163,6 +173,10 @@ impl Workers<'_> {
             }
         }
         Ok(())
+    }
+
+    fn cpu_time(&self) -> u64 {
+        self.pids.iter().filter_map(|pid| Status::read(pid.as_raw())).map(|it| it.cpu_time).sum()
     }
 
     /// Returns once there is memory for what follows. The kernel may still be freeing the rest.
